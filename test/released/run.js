@@ -18,7 +18,7 @@ async function prepare(release, scratch, filters) {
     {
       root: ROOT,
       config: false,
-      include: ['test/released/formats/*.test.js'],
+      include: release.formats.map((name) => `test/released/formats/${name}.test.js`),
       provide: { builds: { released, today } },
       testTimeout: 30_000,
       hookTimeout: 30_000,
