@@ -1,7 +1,7 @@
 import { defineConfig } from 'tsup';
 
 /** The functions that make option rules, which modules call as they load. */
-const RULE_CALL = /(?<![\w.]|function )(?:either|having|numberRule|oneOf)\(/g;
+const RULE_CALL = /(?<![\w.]|function )(?:either|numberRule|objectWithMethod|oneOf)\(/g;
 
 export default defineConfig({
   entry: {

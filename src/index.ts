@@ -50,7 +50,7 @@ export {
   handleWhen,
   type Matcher,
 } from './engine/matcher.js';
-export { createContext } from './engine/open-call.js';
+export { createContext } from './engine/create-context.js';
 export type { Outcome } from './engine/outcome.js';
 export type {
   AnyPolicy,

@@ -1,4 +1,4 @@
-import { Scope } from '../engine/cancellation.js';
+import { CancelScope } from '../engine/cancellation.js';
 import type { CancelToken } from './protocol.js';
 
 type Listener = (this: unknown, event: { type: string }) => void;
@@ -35,13 +35,13 @@ export class LightAborter implements Aborter {
   }
 }
 
-const tokenScopes = new WeakMap<CancelToken, Scope>();
+const tokenScopes = new WeakMap<CancelToken, CancelScope>();
 
 /** One for all the calls of a token, which so gets one listener however long it lives. */
-export function scopeOf(token: CancelToken): Scope {
+export function scopeOf(token: CancelToken): CancelScope {
   const known = tokenScopes.get(token);
   if (known) return known;
-  const scope = new Scope();
+  const scope = new CancelScope();
   tokenScopes.set(token, scope);
   token.subscribe((reason) => scope._abort(reason));
   return scope;

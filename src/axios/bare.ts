@@ -1,4 +1,4 @@
-import { isFunction, peek } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/outcome.js';
 import type { AxiosResponse, Config, Instance } from './protocol.js';
 
 export interface ErrorClasses {
@@ -49,8 +49,8 @@ export class Bare {
     return (this.#errors ??= this._send(aborted).catch((error: unknown) => {
       const canceled: unknown = Object.getPrototypeOf(error);
       return {
-        _CanceledError: peek(canceled, 'constructor'),
-        _AxiosError: peek(Object.getPrototypeOf(canceled), 'constructor'),
+        _CanceledError: getProperty(canceled, 'constructor'),
+        _AxiosError: getProperty(Object.getPrototypeOf(canceled), 'constructor'),
       };
     }) as Promise<ErrorClasses>);
   }
@@ -59,8 +59,8 @@ export class Bare {
 /** axios's own tests of its adapters. */
 function isAvailable(name: string): boolean {
   if (name === 'xhr') return typeof XMLHttpRequest !== 'undefined';
-  const process = peek(globalThis, 'process');
-  return name !== 'http' || peek(process, Symbol.toStringTag as never) === 'process';
+  const process = getProperty(globalThis, 'process');
+  return name !== 'http' || getProperty(process, Symbol.toStringTag as never) === 'process';
 }
 
 const USUAL_ADAPTERS = ['xhr', 'http', 'fetch'];
@@ -69,7 +69,7 @@ const USUAL_ADAPTERS = ['xhr', 'http', 'fetch'];
 export function adapterNameOf(config: Config): string | undefined {
   const adapters = config.adapter ?? USUAL_ADAPTERS;
   for (const adapter of Array.isArray(adapters) ? adapters : [adapters]) {
-    if (isFunction(adapter)) return peek(adapter, 'adapterName') as string | undefined;
+    if (isFunction(adapter)) return getProperty(adapter, 'adapterName') as string | undefined;
     if (adapter && isAvailable(adapter.toLowerCase())) return adapter.toLowerCase();
   }
   return undefined;

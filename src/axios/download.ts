@@ -1,6 +1,6 @@
 // A response's `data` as a source of bytes, and the way back.
-import { closeStream, isWebStream } from '../engine/live.js';
-import { hasMethod, ignore, isFunction, isObject, peek } from '../engine/outcome.js';
+import { closeStream, isWebStream } from '../engine/disposable-results.js';
+import { getProperty, hasMethod, ignore, isFunction, isObject } from '../engine/outcome.js';
 import { streamOf } from '../http/lazy-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Aborter } from './abort.js';
@@ -22,7 +22,7 @@ export async function bytesOf(data: unknown): Promise<Uint8Array> {
     return new Uint8Array(data.buffer, data.byteOffset, data.byteLength);
   }
   if (hasMethod(data, 'arrayBuffer')) return new Uint8Array(await (data as Blob).arrayBuffer());
-  if (peek(data, 'byteLength') !== undefined) return new Uint8Array(data as ArrayBuffer);
+  if (getProperty(data, 'byteLength') !== undefined) return new Uint8Array(data as ArrayBuffer);
   // An adapter of the user's may give parsed data.
   const text = isObject(data) ? JSON.stringify(data) : ((data ?? '') as string);
   return new TextEncoder().encode(text);
@@ -79,8 +79,8 @@ export function readableClass(sample: unknown): ReadableClass | undefined {
   for (let link = sample; isObject(link); link = Object.getPrototypeOf(link)) {
     if (Object.hasOwn(link, '_read')) found = link.constructor;
   }
-  const load = peek(peek(globalThis, 'process'), 'getBuiltinModule');
-  found ??= isFunction(load) ? peek(load('stream' as never), 'Readable') : undefined;
+  const load = getProperty(getProperty(globalThis, 'process'), 'getBuiltinModule');
+  found ??= isFunction(load) ? getProperty(load('stream' as never), 'Readable') : undefined;
   return found as ReadableClass | undefined;
 }
 

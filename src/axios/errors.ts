@@ -1,5 +1,5 @@
 // The errors of a send are axios's own. They only have to lead to the right config.
-import { isObject, peek } from '../engine/outcome.js';
+import { getProperty, isObject } from '../engine/outcome.js';
 import type { Config } from './protocol.js';
 
 /** Told from those of a hook that itself uses axios, which are left as they are. */
@@ -14,9 +14,9 @@ export function hideRequest(holder: object): void {
 
 /** Gives an error the caller's config in place of the send's, which is not fit to be used again. */
 export function adopt(error: object, config: Config, hasToken: boolean): void {
-  if (!peek(error, 'config')) return;
+  if (!getProperty(error, 'config')) return;
   adopted.add(error);
-  for (const holder of [error, peek(error, 'response')].filter(isObject)) {
+  for (const holder of [error, getProperty(error, 'response')].filter(isObject)) {
     Object.assign(holder, { config });
     if (hasToken) hideRequest(holder);
   }
@@ -30,11 +30,12 @@ function copyWith(original: object, changes: object): object {
 
 /** The same error, or a copy if it is that of another caller with whom a cache shared a load. */
 export function errorFor(error: unknown, config: Config): unknown {
-  if (!isObject(error) || !adopted.has(error) || peek(error, 'config') === config) return error;
-  const response = peek(error, 'response');
+  if (!isObject(error) || !adopted.has(error) || getProperty(error, 'config') === config)
+    return error;
+  const response = getProperty(error, 'response');
   const copy = copyWith(error, { config });
   if (isObject(response)) Object.assign(copy, { response: copyWith(response, { config }) });
   // Newer engines keep it behind a getter that works on the original alone.
-  const stack = { value: peek(error, 'stack'), writable: true, configurable: true };
+  const stack = { value: getProperty(error, 'stack'), writable: true, configurable: true };
   return Object.defineProperty(copy, 'stack', stack);
 }

@@ -1,5 +1,5 @@
 // axios does not say whether it followed a redirect, and the rules on writes and tokens must know.
-import { hasMethod, isObject, peek } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
 import { leaksOnRedirect } from '../http/fetch/transport.js';
 import { parseUrl } from '../http/url.js';
 import { responseTo } from './fetched.js';
@@ -45,10 +45,10 @@ export class Redirects {
     if (hasMethod(sent, 'setTimeout')) return this.#hasOwnTransport ? '' : undefined;
     const fetched = responseTo(sent);
     if (fetched) return fetched.redirected ? fetched.url : undefined;
-    const mode = peek(sent, 'redirect');
+    const mode = getProperty(sent, 'redirect');
     if (mode === 'manual' || mode === 'error') return undefined;
     // XMLHttpRequest hides a redirect to the same URL, which is a common answer to a POST.
-    const url = peek(sent, 'responseURL');
+    const url = getProperty(sent, 'responseURL');
     return typeof url === 'string' && url !== withoutHash(urlOf()) ? url : '';
   }
 }

@@ -1,5 +1,5 @@
-import { isStream, isWebStream } from '../engine/live.js';
-import { peek } from '../engine/outcome.js';
+import { isStream, isWebStream } from '../engine/disposable-results.js';
+import { getProperty } from '../engine/outcome.js';
 import { LazyResponse } from '../http/lazy-response.js';
 import type { Source } from '../stream/source.js';
 import { toHeaders } from './headers.js';
@@ -65,10 +65,12 @@ export class AxiosReply extends LazyResponse {
 
 /** The http adapter deletes the header of what it decodes, but such a body cannot be resumed. */
 function hiddenEncodingOf({ data, request, headers }: AxiosResponse): string | undefined {
-  if (isWebStream(data) || data === request || peek(headers, 'content-encoding')) return undefined;
-  const raw = peek(peek(request, 'res') ?? data, 'rawHeaders') as string[] | undefined;
+  if (isWebStream(data) || data === request || getProperty(headers, 'content-encoding'))
+    return undefined;
+  const raw = getProperty(getProperty(request, 'res') ?? data, 'rawHeaders') as
+    string[] | undefined;
   // Over HTTP/2 no trace is left of it, beyond that the body has been piped through something.
-  if (!raw) return peek(request, 'sentHeaders') ? 'unknown' : undefined;
+  if (!raw) return getProperty(request, 'sentHeaders') ? 'unknown' : undefined;
   const at = raw.findIndex((text, i) => i % 2 === 0 && /^content-encoding$/i.test(text));
   return at < 0 ? undefined : raw[at + 1];
 }

@@ -1,7 +1,7 @@
 // Only so that the compiler finds the module that is augmented below.
 import type {} from 'axios';
 import { check, type Rule } from '../engine/options.js';
-import { hasMethod, peek } from '../engine/outcome.js';
+import { getProperty, hasMethod } from '../engine/outcome.js';
 import type { Policy } from '../engine/policy.js';
 import { Client } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
@@ -33,7 +33,8 @@ export interface ResilientAxios {
 const INSTANCE: Rule = [
   'an axios instance',
   (value) =>
-    hasMethod(value, 'getUri') && hasMethod(peek(peek(value, 'interceptors'), 'request'), 'use'),
+    hasMethod(value, 'getUri') &&
+    hasMethod(getProperty(getProperty(value, 'interceptors'), 'request'), 'use'),
 ];
 
 /** Makes an axios instance retry, time out and fail fast, and never repeat what it must not. */
@@ -43,12 +44,12 @@ export function resilientAxios(
 ): ResilientAxios {
   const axios = check(NAME, 'the instance', instance, INSTANCE) as Instance;
   const interceptors = axios.interceptors.request;
-  if (interceptors.handlers?.some((handler) => peek(handler?.fulfilled, '_isResilient'))) {
+  if (interceptors.handlers?.some((handler) => getProperty(handler?.fulfilled, '_isResilient'))) {
     throw new TypeError(`${NAME}: this instance has a policy already; detach that one first`);
   }
   const bare = new Bare(axios);
   const client = new Client<AxiosRequest, AxiosReply>(
-    new AxiosTransport(bare, !!peek(options, 'buffer')),
+    new AxiosTransport(bare, !!getProperty(options, 'buffer')),
     options as unknown as HttpClientOptions<AxiosReply>,
   );
   const { stream } = options;

@@ -1,6 +1,6 @@
 // A call's outcome as an adapter must give it, whether axios received it or a policy made it.
-import { isResponse, isStream, isWebStream, release } from '../engine/live.js';
-import { peek, returned, type Awaitable } from '../engine/outcome.js';
+import { dispose, isResponse, isStream, isWebStream } from '../engine/disposable-results.js';
+import { getProperty, returned, type Awaitable } from '../engine/outcome.js';
 import { unreadResponse } from '../http/usable.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Bare } from './bare.js';
@@ -35,7 +35,7 @@ export function fail(error: unknown, request: AxiosRequest, bare: Bare): never {
   const config = request._given;
   request._keepCopy();
   // axios transforms the `response` of any error in place, which a `Response` does not allow.
-  const held = peek(error, 'response');
+  const held = getProperty(error, 'response');
   if (isResponse(held)) {
     const value = held instanceof AxiosReply ? fromReply(held, config, bare) : headOf(held, config);
     Object.defineProperty(error, 'response', { value, writable: true, configurable: true });
@@ -49,7 +49,7 @@ function validate(response: AxiosResponse, result: unknown, bare: Bare): Awaitab
   try {
     if (!status || !validateStatus || validateStatus(status)) return response;
   } catch (error) {
-    release(returned(response));
+    dispose(returned(response));
     throw error;
   }
   return bare._errorClasses().then(({ _AxiosError: AxiosError }) => {
@@ -81,7 +81,7 @@ const cancelable = (body: Source, config: Config, bare: Bare): Source => ({
     try {
       return await body._read();
     } catch (error) {
-      if (!peek(config.signal, 'aborted')) throw error;
+      if (!getProperty(config.signal, 'aborted')) throw error;
       throw new (await bare._errorClasses())._CanceledError(null, config);
     }
   },
@@ -111,7 +111,7 @@ async function fromSubstitute(
 /** The body as the request's adapter would have given it. */
 async function dataOf(response: Response, request: AxiosRequest, bare: Bare): Promise<unknown> {
   const { _given: config, _adapterName: adapter } = request;
-  const NodeBuffer = peek(globalThis, 'Buffer') as
+  const NodeBuffer = getProperty(globalThis, 'Buffer') as
     { from(bytes: ArrayBuffer): unknown } | undefined;
   const isNode = !!NodeBuffer && (adapter ?? 'http') === 'http';
   switch (config.responseType) {

@@ -1,6 +1,6 @@
-import { unwatch } from '../engine/cancellation.js';
-import { isStream, release } from '../engine/live.js';
-import { isObject, peek, returned } from '../engine/outcome.js';
+import { unregister } from '../engine/cancellation.js';
+import { dispose, isStream } from '../engine/disposable-results.js';
+import { getProperty, isObject, returned } from '../engine/outcome.js';
 import { failedBeforeSending } from '../faults/network.js';
 import { bodyTooLarge, bufferPieces } from '../http/buffer.js';
 import type { Bodies, Send, Transport } from '../http/transport.js';
@@ -48,20 +48,20 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
     const aborter: Aborter = request._adapterName ? new LightAborter() : new AbortController();
     config.signal = aborter.signal;
     const scope = send._context._scope;
-    const watch = scope?._watch((reason) => aborter.abort(reason));
+    const watch = scope?._register((reason) => aborter.abort(reason));
 
     let response: AxiosResponse;
     try {
       response = await this.#bare._send(config);
     } catch (error) {
-      unwatch(watch);
+      unregister(watch);
       if (scope?.aborted) throw scope.reason;
-      const sent = peek(error, 'request');
+      const sent = getProperty(error, 'request');
       // After a redirect, the connection that failed is the second server's.
       const isDirect = redirects._landing(sent, urlOf) === undefined;
       if (isDirect && failedBeforeSending(error)) send._neverLeft();
       // The fetch adapter leaves the connection of a response that it refuses open.
-      release(returned(responseTo(sent)));
+      dispose(returned(responseTo(sent)));
       if (isBounded && isOverLimit(error)) {
         throw bodyTooLarge(NAME, 'the response', send._maxBufferBytes);
       }
@@ -70,7 +70,7 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
     }
     const { data } = response;
     const isLive = isStream(data);
-    if (!isLive) unwatch(watch);
+    if (!isLive) unregister(watch);
     const received = {
       _response: response,
       _landing: redirects._landing(response.request, urlOf),
@@ -104,4 +104,4 @@ function bound(config: Config, maxBytes: number): boolean {
 }
 
 const isOverLimit = (error: unknown): boolean =>
-  /^maxContentLength size of/.test(String(peek(error, 'message')));
+  /^maxContentLength size of/.test(String(getProperty(error, 'message')));

@@ -1,5 +1,5 @@
 // A request's `data`, after axios's transforms.
-import { hasMethod, isObject, peek } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import type { Send } from '../http/transport.js';
 import { valueOf } from './headers.js';
@@ -19,8 +19,8 @@ const spent = new WeakSet();
 const isWholeNodeForm = (data: object): data is NodeForm =>
   hasMethod(data, 'getBuffer') &&
   hasMethod(data, 'getHeaders') &&
-  !peek(data, '_released') &&
-  Array.isArray(peek(data, '_streams')) &&
+  !getProperty(data, '_released') &&
+  Array.isArray(getProperty(data, '_streams')) &&
   (data as NodeForm)._streams.every((part) => !isObject(part) || ArrayBuffer.isView(part)) &&
   Object.keys((data as NodeForm).getHeaders()).join() === 'content-type';
 

@@ -1,6 +1,5 @@
 import type { CallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
-import { PolicyCore } from '../engine/core.js';
 import type { Hook, InjectEvent } from '../engine/events.js';
 import {
   BOOLEAN,
@@ -15,6 +14,7 @@ import {
   type Rules,
 } from '../engine/options.js';
 import { isFunction, isThenable, type Awaitable } from '../engine/outcome.js';
+import { PolicyBase } from '../engine/policy-base.js';
 import type { Next } from '../engine/run.js';
 import { untilAborted } from '../engine/wait.js';
 
@@ -42,7 +42,7 @@ export const chaosRules = (): Rules<ChaosOptions> => ({
 });
 
 /** Decides which calls get a fault. A subclass injects it. */
-export abstract class ChaosPolicy extends PolicyCore {
+export abstract class ChaosPolicy extends PolicyBase {
   declare readonly _settings: Required<Pick<ChaosOptions, 'enabled' | 'rate'>>;
   readonly #random: ChaosOptions['random'];
   readonly #onInject: ChaosOptions['onInject'];

@@ -1,10 +1,10 @@
 import type { Action, CallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
+import { markFallbackResult } from '../engine/fallback-marker.js';
 import { ANYTHING, BOOLEAN, checkOptions, DURATION, either, FUNCTION } from '../engine/options.js';
 import { ignore, isFunction, returned } from '../engine/outcome.js';
 import type { Fixed, Policy } from '../engine/policy.js';
-import { standIn, type Next } from '../engine/run.js';
-import { markSubstitute } from '../engine/substitutes.js';
+import { runFallbackAction, type Next } from '../engine/run.js';
 import { delay, untilAborted } from '../engine/wait.js';
 import { copyConstant } from '../faults/response-copy.js';
 import { ChaosPolicy, chaosRules, type ChaosOptions, type Setting } from './chaos-policy.js';
@@ -95,14 +95,14 @@ class ResultPolicy extends ChaosPolicy {
 
   async _inject(_next: Next, context: CallContext): Promise<unknown> {
     const given = this.#value;
-    const making = standIn(
+    const making = runFallbackAction(
       isFunction(given) ? (given as Action) : () => copyConstant(given),
       context,
     );
     try {
       const value = await untilAborted(context._scope, making);
       this._emitInjection(context, 'result');
-      markSubstitute(context, value);
+      markFallbackResult(context, value);
       return value;
     } catch (error) {
       making.then((late) => this._discard(context, returned(late)), ignore);

@@ -1,13 +1,13 @@
-import { layerOf, type CallContext } from '../engine/call.js';
+import { getAttribute, setAttribute, type CallAttribute } from '../engine/call-attributes.js';
+import { toCallContext, type CallContext } from '../engine/call.js';
 import type { Context, ExecuteOptions } from '../engine/context.js';
-import { POLICY, Wrap } from '../engine/core.js';
-import { readNote, writeNote, type Note } from '../engine/notes.js';
-import { openContext } from '../engine/open-call.js';
+import { createRootContext } from '../engine/create-context.js';
+import { isFallbackResult } from '../engine/fallback-marker.js';
 import { checkOptions, DURATION, FUNCTION, STRING } from '../engine/options.js';
-import { payloadOf, type Awaitable } from '../engine/outcome.js';
+import { errorOrValue, type Awaitable } from '../engine/outcome.js';
+import { POLICY, Wrap } from '../engine/policy-base.js';
 import type { AnyPolicy, Fixed, Policy } from '../engine/policy.js';
-import { whenOver, type Next } from '../engine/run.js';
-import { isSubstituted } from '../engine/substitutes.js';
+import { onRunEnd, type Next } from '../engine/run.js';
 import { now } from '../engine/time.js';
 import { fallback } from '../policies/fallback.js';
 import { timeout } from '../policies/timeout.js';
@@ -37,7 +37,7 @@ export interface DependencyCall<in Request, out Result> {
 }
 
 /** What a dependency call was asked for. */
-const REQUEST: Note<unknown> = 'dependencyRequest';
+const REQUEST: CallAttribute<unknown> = 'dependencyRequest';
 
 /** A named call to a dependency: a fallback, around a timeout, around your policy. */
 export function dependencyCall<Request = void, Result = unknown, F = never, PolicyF = never>(
@@ -55,8 +55,8 @@ export function dependencyCall<Request = void, Result = unknown, F = never, Poli
     substitute &&
       fallback({
         action: ({ outcome, context }) => {
-          const request = readNote(layerOf(context), REQUEST) as Request;
-          return substitute({ request, error: payloadOf(outcome), context });
+          const request = getAttribute(toCallContext(context), REQUEST) as Request;
+          return substitute({ request, error: errorOrValue(outcome), context });
         },
       }),
     timeout({ name, ms: timeoutMs }),
@@ -64,8 +64,8 @@ export function dependencyCall<Request = void, Result = unknown, F = never, Poli
   ];
   const policy = new DependencyPolicy(layers.filter(Boolean), name, 'dependencyCall');
   const call = async (request: Request, callOptions?: ExecuteOptions): Promise<Result> => {
-    const context = openContext(callOptions);
-    writeNote(context, REQUEST, request);
+    const context = createRootContext(callOptions);
+    setAttribute(context, REQUEST, request);
     context._call._operationKey ??= name;
     return await policy._execute((inner) => execute(request, inner), context);
   };
@@ -79,10 +79,10 @@ class DependencyPolicy extends Wrap {
     const startedAt = now();
     // Its own layer, so that only this run's substitutes count.
     const context = outer._derive();
-    return whenOver(super._run(next, context), context, (outcome) => {
+    return onRunEnd(super._run(next, context), context, (outcome) => {
       const failure = context._scope?.aborted ? 'cancelled' : 'failed';
-      const success = isSubstituted(context) ? 'fallback' : 'succeeded';
-      this._emit(context._through(this), {
+      const success = isFallbackResult(context) ? 'fallback' : 'succeeded';
+      this._emit(context._deriveInside(this), {
         type: 'dependency-call',
         status: outcome.threw ? failure : success,
         durationMs: now() - startedAt,

@@ -1,17 +1,17 @@
 import type { CallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
-import { coreOf, type PolicyCore } from '../engine/core.js';
-import { List, type Linked } from '../engine/list.js';
+import { LinkedList, type Linked } from '../engine/linked-list.js';
 import {
   checkOptions,
-  evaluate,
   FUNCTION,
   LIMIT,
+  resolveOption,
   STRING,
   type PolicyOptions,
 } from '../engine/options.js';
-import type { AddedBy, AnyPolicy, JudgedBy, Policy } from '../engine/policy.js';
-import { whenOver, type Next } from '../engine/run.js';
+import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
+import type { AcceptedBy, AddedBy, AnyPolicy, Policy } from '../engine/policy.js';
+import { onRunEnd, type Next } from '../engine/run.js';
 import { Router } from './router.js';
 
 export interface PartitionOptions<P extends AnyPolicy = Policy> extends PolicyOptions {
@@ -26,7 +26,7 @@ export interface PartitionOptions<P extends AnyPolicy = Policy> extends PolicyOp
 /** Keeps one policy per key: a breaker per host, a limit per tenant. */
 export function partition<P extends AnyPolicy>(
   options: PartitionOptions<P>,
-): Policy<JudgedBy<P>, AddedBy<P>> {
+): Policy<AcceptedBy<P>, AddedBy<P>> {
   checkOptions(
     'partition',
     options,
@@ -39,7 +39,7 @@ export function partition<P extends AnyPolicy>(
 
 interface Part extends Linked<Part> {
   readonly _key: string;
-  readonly _policy: PolicyCore;
+  readonly _policy: PolicyBase;
   _calls: number;
 }
 
@@ -48,14 +48,14 @@ class PartitionPolicy extends Router {
   readonly #options: PartitionOptions<AnyPolicy>;
   readonly #parts = new Map<string, Part>();
   /** The parts with no call in flight, least recently used first. */
-  readonly #idle = new List<Part>();
+  readonly #idle = new LinkedList<Part>();
 
   constructor(options: PartitionOptions<AnyPolicy>) {
     super('partition', options.name, { maxKeys: options.maxKeys ?? 1_000 });
     this.#options = { ...options };
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return Array.from(this.#parts.values(), (part) => part._policy);
   }
 
@@ -63,7 +63,7 @@ class PartitionPolicy extends Router {
     return [...this.#parts.keys()];
   }
 
-  override _sample(): PolicyCore | undefined {
+  override _sample(): PolicyBase | undefined {
     try {
       return this.#create('');
     } catch {
@@ -81,15 +81,17 @@ class PartitionPolicy extends Router {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const part = this.#acquire(evaluate('partition', 'key', this.#options.key, context, STRING));
-    return whenOver(this._route(part._policy, next, context), context, () => {
+    const part = this.#acquire(
+      resolveOption('partition', 'key', this.#options.key, context, STRING),
+    );
+    return onRunEnd(this._route(part._policy, next, context), context, () => {
       if (!--part._calls) this.#idle._push(part);
       this.#evict();
     });
   }
 
-  #create(key: string): PolicyCore {
-    return coreOf('partition', 'the result of create', this.#options.create(key));
+  #create(key: string): PolicyBase {
+    return requirePolicy('partition', 'the result of create', this.#options.create(key));
   }
 
   #acquire(key: string): Part {

@@ -1,5 +1,5 @@
-import type { PolicyCore } from '../engine/core.js';
 import { check, STRING } from '../engine/options.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import { policyOf, type PolicySource } from '../engine/policy-source.js';
 import type { AnyPolicy } from '../engine/policy.js';
 import type { CircuitBreaker } from '../policies/breaker/breaker.js';
@@ -38,7 +38,7 @@ export function policiesIn<Kind extends string>(
 export function policiesIn(source: PolicySource, kind?: string): PolicyEntry[] {
   if (kind !== undefined) check('policiesIn', 'the kind', kind, STRING);
   const entries: PolicyEntry[] = [];
-  const visit = (policy: PolicyCore, key: string | undefined, seen: Set<PolicyCore>): void => {
+  const visit = (policy: PolicyBase, key: string | undefined, seen: Set<PolicyBase>): void => {
     if (seen.has(policy)) return;
     seen.add(policy);
     if (kind === undefined || kind === policy._kind) {

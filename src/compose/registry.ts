@@ -1,20 +1,20 @@
 import type { CallContext } from '../engine/call.js';
-import { coreOf, type PolicyCore } from '../engine/core.js';
-import { check, FUNCTION, show, STRING } from '../engine/options.js';
-import type { AddedBy, AnyPolicy, JudgedBy, Policy } from '../engine/policy.js';
+import { check, formatValue, FUNCTION, STRING } from '../engine/options.js';
+import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
+import type { AcceptedBy, AddedBy, AnyPolicy, Policy } from '../engine/policy.js';
 import type { Next } from '../engine/run.js';
 import { Router } from './router.js';
 
 const OWNER = 'PolicyRegistry';
 
 const missing = (name: string): RangeError =>
-  new RangeError(`${OWNER}: no policy is named ${show(name)}`);
+  new RangeError(`${OWNER}: no policy is named ${formatValue(name)}`);
 
 /** Policies by name. `Policies` maps each name to its policy's type. */
 export class PolicyRegistry<
   Policies extends Record<keyof Policies, AnyPolicy> = Record<string, Policy>,
 > {
-  readonly #policies = new Map<string, PolicyCore>();
+  readonly #policies = new Map<string, PolicyBase>();
   readonly #refs = new Map<string, RefPolicy>();
 
   get size(): number {
@@ -24,10 +24,10 @@ export class PolicyRegistry<
   /** Adds or replaces a policy. Calls in flight finish on the old one. */
   set<Name extends keyof Policies & string>(name: Name, policy: Policies[Name]): this {
     check(OWNER, 'the name', name, STRING);
-    const core = coreOf(OWNER, 'the policy', policy);
+    const core = requirePolicy(OWNER, 'the policy', policy);
     const ref = this.#refs.get(name);
     if (ref && holds(core, ref))
-      throw new TypeError(`${OWNER}: the policy named ${show(name)} holds a ref to itself`);
+      throw new TypeError(`${OWNER}: the policy named ${formatValue(name)} holds a ref to itself`);
     this.#policies.set(name, core);
     ref?._point(core);
     return this;
@@ -62,7 +62,7 @@ export class PolicyRegistry<
   /** A policy that runs each call through whatever has this name when the call starts. */
   ref<Name extends keyof Policies & string>(
     name: Name,
-  ): Policy<JudgedBy<Policies[Name]>, AddedBy<Policies[Name]>> {
+  ): Policy<AcceptedBy<Policies[Name]>, AddedBy<Policies[Name]>> {
     let ref = this.#refs.get(check(OWNER, 'the name', name, STRING));
     if (!ref) {
       this.#refs.set(name, (ref = new RefPolicy('ref', name)));
@@ -77,20 +77,20 @@ export class PolicyRegistry<
   }
 }
 
-const holds = (policy: PolicyCore, sought: PolicyCore): boolean =>
+const holds = (policy: PolicyBase, sought: PolicyBase): boolean =>
   policy === sought || policy._inner().some((inner) => holds(inner, sought));
 
 class RefPolicy extends Router {
   override readonly _makesPolicies = false;
-  #target: PolicyCore | undefined;
+  #target: PolicyBase | undefined;
 
-  _point(target: PolicyCore | undefined): void {
+  _point(target: PolicyBase | undefined): void {
     if (this.#target) this._detachInner(this.#target);
     this.#target = target;
     if (target) this._attachInner(target);
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return this.#target ? [this.#target] : [];
   }
 

@@ -1,16 +1,16 @@
 import { CONTEXT } from '../engine/call.js';
 import type { Context, ExecuteOptions } from '../engine/context.js';
-import { POLICY } from '../engine/core.js';
 import {
   allows,
   BOOLEAN,
   check,
   checkOptions,
   either,
-  evaluate,
   FUNCTION,
+  resolveOption,
 } from '../engine/options.js';
-import { isFunction, peek } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/outcome.js';
+import { POLICY } from '../engine/policy-base.js';
 import type { Policy } from '../engine/policy.js';
 import { countParameters } from './parameters.js';
 
@@ -63,7 +63,7 @@ export function usePolicy<T = unknown, F = never>(
   const guard = (method: (...args: never[]) => unknown): AsyncMethod => {
     const parameters = parametersOfGuarded.get(method) ?? countParameters(method);
     async function guarded(this: unknown, ...args: never[]): Promise<unknown> {
-      const chosen = evaluate(
+      const chosen = resolveOption(
         'usePolicy',
         'the policy function',
         policy,
@@ -95,7 +95,7 @@ export function usePolicy<T = unknown, F = never>(
   return ((target: unknown, context: unknown, descriptor?: PropertyDescriptor): unknown => {
     const standard = typeof context === 'object';
     const method: unknown = standard
-      ? peek(context, 'kind') === 'method' && target
+      ? getProperty(context, 'kind') === 'method' && target
       : descriptor?.value;
     if (!isFunction(method)) throw new TypeError('usePolicy: only a method can be decorated');
     return standard ? guard(method) : { ...descriptor, value: guard(method) };

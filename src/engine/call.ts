@@ -1,7 +1,7 @@
-import { Scope, type Cancellation } from './cancellation.js';
+import { CancelScope, type CancelToken } from './cancellation.js';
 import type { Context, ExecuteOptions } from './context.js';
 import type { Listener } from './events.js';
-import { BOOLEAN, evaluate, having } from './options.js';
+import { BOOLEAN, objectWithMethod, resolveOption } from './options.js';
 import type { Awaitable, Outcome } from './outcome.js';
 import { now } from './time.js';
 
@@ -13,30 +13,30 @@ export interface Call {
   readonly _cacheKey: string | undefined;
   _canRepeat: ExecuteOptions['canRepeat'];
   readonly _priority: number;
-  /** Made on first use, by `sharedOf`. */
-  _shared: Shared | undefined;
+  /** Made on first use, by `sharedStateOf`. */
+  _shared: SharedState | undefined;
   /** The `data` of this call and of its ancestors, which a sibling's must not replace. */
   _ownData?: OwnData;
   /** The layer of the running call that this one is nested in. */
   _parent?: CallContext;
   _action: Action | undefined;
   /** How often the action has been started. */
-  _runs: number;
+  _actionRuns: number;
   /** Whether it runs under `executeAndCapture`, which asks for a matcher when it has ended. */
   _captured?: boolean;
   /** Set if the call goes on after its result, for as long as that result's stream. */
-  _streaming?: Streaming;
+  _streaming?: StreamingCall;
   /** What policies remember about the call. See notes.ts. */
-  _notes: Record<string, unknown> | undefined;
+  _attributes: Record<string, unknown> | undefined;
 }
 
 /** The bag and the id, which a call shares with its parent. */
-interface Shared {
+interface SharedState {
   _bag?: Map<unknown, unknown>;
   _id?: string;
 }
 
-export const sharedOf = (call: Call): Shared => (call._shared ??= {});
+export const sharedStateOf = (call: Call): SharedState => (call._shared ??= {});
 
 export interface OwnData {
   readonly _values: Map<unknown, unknown>;
@@ -44,29 +44,33 @@ export interface OwnData {
 }
 
 /** The waits inside one layer, those of nested calls included. */
-export interface OwnWaits {
+export interface QueueTime {
   /** How many go on now, and when that last changed. */
   _waiting: number;
   _changedAt: number;
   _totalMs: number;
   /** How many hedged attempts or nested calls this very layer has in flight. */
-  _forks: number;
+  _branches: number;
   /** How many things inside it run side by side, beyond the first. */
-  _beside: number;
+  _parallelBranches: number;
   /** Set once one of them has been for a connection of a client's pool. */
   _forPool?: true;
 }
 
 /** What policies need to know about a streaming call. `src/stream/` implements it. */
-export interface Streaming {
+export interface StreamingCall {
   /** The stream behind a result, if it has committed and not ended. */
-  _find(result: unknown): OpenStream | undefined;
+  _openStreamOf(result: unknown): OpenStream | undefined;
   /** Set if this layer belongs to an attempt that is to go on where a stream broke off. */
   _resumptionOf(context: CallContext): object | undefined;
   /** Runs something in the action's place, such as a fallback's substitute, up to its commit. */
-  _standIn(action: Action, context: CallContext): Promise<unknown>;
+  _runFallbackAction(action: Action, context: CallContext): Promise<unknown>;
   /** Takes in a result that a custom policy made, perhaps out of the `results` of its runs. */
-  _adopt(result: unknown, results: readonly unknown[], context: CallContext): Awaitable<unknown>;
+  _adoptResult(
+    result: unknown,
+    results: readonly unknown[],
+    context: CallContext,
+  ): Awaitable<unknown>;
 }
 
 /** A committed stream. Policies sign on as its result passes them, so the innermost is first. */
@@ -79,12 +83,12 @@ export interface OpenStream {
    */
   _onFault(
     context: CallContext,
-    resume: (layer: CallContext, fault: Outcome) => Promise<unknown>,
+    resume: (inner: CallContext, fault: Outcome) => Promise<unknown>,
   ): void;
 }
 
 /** A policy that holds others, and whose subscribers hear what they do. */
-export interface Holder {
+export interface PolicyContainer {
   readonly name: string;
   readonly _listeners: readonly Listener[];
 }
@@ -97,19 +101,19 @@ const randomHex = (): string =>
 /** One layer's view of a call. Layers that change nothing pass theirs on. */
 export class CallContext implements Context {
   /** Set only once a wait inside this layer has to be timed. See own-waits.ts. */
-  declare _ownWaits?: OwnWaits;
+  declare _queueTime?: QueueTime;
 
   constructor(
     readonly _call: Call,
-    public _scope?: Cancellation,
+    public _scope?: CancelToken,
     readonly attempt = 1,
     readonly _outer?: CallContext,
     /** The wrap, partition or ref that this layer entered. */
-    readonly _via?: Holder,
+    readonly _container?: PolicyContainer,
   ) {}
 
   get signal(): AbortSignal {
-    return (this._scope ??= new Scope()).signal;
+    return (this._scope ??= new CancelScope()).signal;
   }
 
   get operationKey(): string | undefined {
@@ -122,7 +126,8 @@ export class CallContext implements Context {
 
   get correlationId(): string {
     // Not crypto.randomUUID(): React Native and pages served over plain HTTP lack it.
-    return (sharedOf(this._call)._id ??= randomHex() + randomHex() + randomHex() + randomHex());
+    return (sharedStateOf(this._call)._id ??=
+      randomHex() + randomHex() + randomHex() + randomHex());
   }
 
   get remainingMs(): number {
@@ -130,7 +135,7 @@ export class CallContext implements Context {
   }
 
   canRepeat(outcome?: Outcome): boolean {
-    return evaluate('execute', 'canRepeat', this._call._canRepeat ?? true, outcome, BOOLEAN);
+    return resolveOption('execute', 'canRepeat', this._call._canRepeat ?? true, outcome, BOOLEAN);
   }
 
   get(key: unknown): never {
@@ -144,7 +149,7 @@ export class CallContext implements Context {
     for (let data = this._call._ownData; data; data = data._outer) {
       if (data._values.has(key)) data._values.set(key, value);
     }
-    (sharedOf(this._call)._bag ??= new Map()).set(key, value);
+    (sharedStateOf(this._call)._bag ??= new Map()).set(key, value);
   }
 
   has(key: unknown): boolean {
@@ -162,14 +167,14 @@ export class CallContext implements Context {
     return new CallContext(this._call, scope, attempt, this);
   }
 
-  /** A layer for what runs inside `holder`. */
-  _through(holder: Holder): CallContext {
-    return new CallContext(this._call, this._scope, this.attempt, this, holder);
+  /** A layer for what runs inside `container`. */
+  _deriveInside(container: PolicyContainer): CallContext {
+    return new CallContext(this._call, this._scope, this.attempt, this, container);
   }
 
   /** Whether this is that layer, or lies inside it. */
-  _isWithin(layer: CallContext): boolean {
-    return this === layer || !!this._outer?._isWithin(layer);
+  _isWithin(other: CallContext): boolean {
+    return this === other || !!this._outer?._isWithin(other);
   }
 
   _throwIfAborted(): void {
@@ -178,10 +183,13 @@ export class CallContext implements Context {
 }
 
 /** The engine's side of a context that has been through a public type. */
-export const layerOf = (context: Context): CallContext => context as unknown as CallContext;
+export const toCallContext = (context: Context): CallContext => context as unknown as CallContext;
 
 /** The next layer outwards: in this call, or else in the one that it is nested in. */
-export const around = (layer: CallContext): CallContext | undefined =>
-  layer._outer ?? layer._call._parent;
+export const enclosingContext = (context: CallContext): CallContext | undefined =>
+  context._outer ?? context._call._parent;
 
-export const CONTEXT = having('a Context', (value: Partial<CallContext>) => value._derive);
+export const CONTEXT = objectWithMethod(
+  'a Context',
+  (value: Partial<CallContext>) => value._derive,
+);

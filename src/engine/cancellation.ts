@@ -1,55 +1,61 @@
 import { abortError } from './errors.js';
-import { List, type Linked } from './list.js';
+import { LinkedList, type Linked } from './linked-list.js';
 
-/** Hears an abort. `expired` is the call whose own timeout caused it, if one did. */
-export type Watcher = (reason: unknown, expired?: object) => unknown;
+/** Hears an abort. `timedOutCall` is the call whose own timeout caused it, if one did. */
+export type AbortListener = (reason: unknown, timedOutCall?: object) => unknown;
 
 /** A watcher's place in a list. A `Set` of watchers would cost as much as the rest of a call. */
-export interface Watch extends Linked<Watch> {
-  _watcher: Watcher;
+export interface AbortRegistration extends Linked<AbortRegistration> {
+  _listener: AbortListener;
   /** Unset once the watch has ended. */
-  _source: Cancellation | undefined;
+  _token: CancelToken | undefined;
 }
 
 /** Ends a watch, if it has not ended. */
-export const unwatch = (watch: Watch | undefined): void => watch?._source?._drop(watch);
+export const unregister = (registration: AbortRegistration | undefined): void =>
+  registration?._token?._unregister(registration);
 
 /** Something that may be aborted once. Far cheaper to make and to watch than an `AbortSignal`. */
-export abstract class Cancellation extends List<Watch> {
+export abstract class CancelToken extends LinkedList<AbortRegistration> {
   abstract readonly aborted: boolean;
   abstract readonly reason: unknown;
   abstract readonly signal: AbortSignal;
   /** When the nearest timeout expires, on the monotonic clock. */
   _deadline = Infinity;
 
-  _watch(watcher: Watcher): Watch {
-    const watch = { _watcher: watcher, _source: this, _previous: undefined, _next: undefined };
-    this._push(watch);
-    return watch;
+  _register(listener: AbortListener): AbortRegistration {
+    const registration = {
+      _listener: listener,
+      _token: this,
+      _previous: undefined,
+      _next: undefined,
+    };
+    this._push(registration);
+    return registration;
   }
 
-  _drop(watch: Watch): void {
-    watch._source = undefined;
-    this._remove(watch);
+  _unregister(registration: AbortRegistration): void {
+    registration._token = undefined;
+    this._remove(registration);
   }
 
-  /** Lets a watch go on for as long as `holder` lives. */
-  _keepWhileAlive(watch: Watch, holder: object): void {
-    weaken(watch, holder);
+  /** Lets a watch go on for as long as `owner` lives. */
+  _keepWhileAlive(registration: AbortRegistration, owner: object): void {
+    weaken(registration, owner);
   }
 
-  protected _notifyWatchers(expired?: object): void {
-    for (let watch = this._first; watch; watch = this._first) {
-      this._drop(watch);
-      watch._watcher(this.reason, expired);
+  protected _notifyListeners(timedOutCall?: object): void {
+    for (let registration = this._first; registration; registration = this._first) {
+      this._unregister(registration);
+      registration._listener(this.reason, timedOutCall);
     }
   }
 }
 
 /** A caller's signal. It carries one listener while anything watches it, and none otherwise. */
-class CallerSignal extends Cancellation {
-  #standIn: Error | undefined;
-  readonly #listener = (): void => this._notifyWatchers();
+class CallerSignal extends CancelToken {
+  #defaultReason: Error | undefined;
+  readonly #listener = (): void => this._notifyListeners();
 
   constructor(readonly signal: AbortSignal) {
     super();
@@ -61,44 +67,46 @@ class CallerSignal extends Cancellation {
 
   get reason(): unknown {
     const reason: unknown = this.signal.reason;
-    return reason === undefined ? (this.#standIn ??= abortError('The call was aborted')) : reason;
+    return reason === undefined
+      ? (this.#defaultReason ??= abortError('The call was aborted'))
+      : reason;
   }
 
-  override _watch(watcher: Watcher): Watch {
+  override _register(listener: AbortListener): AbortRegistration {
     if (!this._first) this.signal.addEventListener('abort', this.#listener);
-    return super._watch(watcher);
+    return super._register(listener);
   }
 
-  override _drop(watch: Watch): void {
-    super._drop(watch);
+  override _unregister(registration: AbortRegistration): void {
+    super._unregister(registration);
     if (!this._first) this.signal.removeEventListener('abort', this.#listener);
   }
 }
 
 const callerSignals = new WeakMap<AbortSignal, CallerSignal>();
 
-export function fromSignal(signal: AbortSignal): Cancellation {
+export function fromSignal(signal: AbortSignal): CancelToken {
   let source = callerSignals.get(signal);
   if (!source) callerSignals.set(signal, (source = new CallerSignal(signal)));
   return source;
 }
 
 /** The cancellation of one call, or of the part of it inside a timeout, a hedge or a load. */
-export class Scope extends Cancellation {
+export class CancelScope extends CancelToken {
   aborted = false;
   reason: unknown = undefined;
   /** For the scope's owner, which hears an abort last, and only until it closes the scope. */
-  _onAbort: Watcher | undefined = undefined;
+  _onAbort: AbortListener | undefined = undefined;
   private _controller: AbortController | undefined = undefined;
   /** What it follows. */
-  private _watches: Watch[] | undefined = undefined;
-  private _keepsOne = false;
+  private _links: AbortRegistration[] | undefined = undefined;
+  private _hasStrongRegistration = false;
 
   /** Follows `outer`, and takes its deadline if that is the nearer one. */
-  constructor(outer?: Cancellation, deadline = Infinity) {
+  constructor(outer?: CancelToken, deadline = Infinity) {
     super();
     this._deadline = Math.min(deadline, outer?._deadline ?? deadline);
-    this._follow(outer);
+    this._link(outer);
   }
 
   /** The real signal, made on first use. */
@@ -111,21 +119,23 @@ export class Scope extends Cancellation {
   }
 
   /** Aborts when `source` does, until closed. */
-  _follow(source: Cancellation | undefined): void {
+  _link(source: CancelToken | undefined): void {
     if (source?.aborted) this._abort(source.reason);
     else if (source) {
-      const watch = source._watch((reason, expired) => this._abort(reason, expired));
-      this._watches = this._watches ? [...this._watches, watch] : [watch];
+      const registration = source._register((reason, timedOutCall) =>
+        this._abort(reason, timedOutCall),
+      );
+      this._links = this._links ? [...this._links, registration] : [registration];
     }
   }
 
-  _abort(reason: unknown, expired?: object): void {
+  _abort(reason: unknown, timedOutCall?: object): void {
     if (this.aborted) return;
     this.aborted = true;
     this.reason = reason;
-    this._stopFollowing();
-    spreadAbort(() => {
-      this._notifyWatchers(expired);
+    this._unlink();
+    propagateAbort(() => {
+      this._notifyListeners(timedOutCall);
       this._controller?.abort(reason);
       this._onAbort?.(reason);
     });
@@ -133,60 +143,62 @@ export class Scope extends Cancellation {
 
   /** Whether it follows something, and somebody would hear of an abort. */
   _relaysAborts(): boolean {
-    return !!this._watches && !!(this._controller ?? this._first);
+    return !!this._links && !!(this._controller ?? this._first);
   }
 
-  _stopFollowing(): void {
-    this._watches?.forEach(unwatch);
-    this._watches = undefined;
+  _unlink(): void {
+    this._links?.forEach(unregister);
+    this._links = undefined;
   }
 
-  /** Goes on following until `holder` has been garbage collected. */
-  _followWhileAlive(holder: object): void {
-    this._watches?.forEach((watch) => watch._source?._keepWhileAlive(watch, holder));
-    this._watches = undefined;
+  /** Goes on following until `owner` has been garbage collected. */
+  _linkWhileAlive(owner: object): void {
+    this._links?.forEach((registration) =>
+      registration._token?._keepWhileAlive(registration, owner),
+    );
+    this._links = undefined;
   }
 
   /**
    * Weak references slow a fetch measurably, and most scopes see one response and end with their
    * call. So the first watch stays as it is; only those that could pile up are made weak.
    */
-  override _keepWhileAlive(watch: Watch, holder: object): void {
-    if (this._keepsOne) super._keepWhileAlive(watch, holder);
-    this._keepsOne = true;
+  override _keepWhileAlive(registration: AbortRegistration, owner: object): void {
+    if (this._hasStrongRegistration) super._keepWhileAlive(registration, owner);
+    this._hasStrongRegistration = true;
   }
 }
 
 /** An abort spreads inwards by recursion, and calls can be nested deeper than the stack is. */
 const MAX_DEPTH = 100;
 let depth = 0;
-const putOff: (() => void)[] = [];
+const deferredSteps: (() => void)[] = [];
 
 /** Takes one step of an abort: now or, if that is too deep, when the outermost step has ended. */
-function spreadAbort(step: () => void): void {
+function propagateAbort(step: () => void): void {
   if (depth === MAX_DEPTH) {
-    putOff.push(step);
+    deferredSteps.push(step);
     return;
   }
   depth++;
   try {
     step();
-    while (depth === 1 && putOff.length) putOff.pop()?.();
+    while (depth === 1 && deferredSteps.length) deferredSteps.pop()?.();
   } finally {
     depth--;
   }
 }
 
 const keptAlive = new WeakMap<object, unknown>();
-let finalizer: FinalizationRegistry<WeakRef<Watch>> | undefined;
+let finalizer: FinalizationRegistry<WeakRef<AbortRegistration>> | undefined;
 
-/** Makes a watch last as long as `holder` lives, and keep neither it nor the watcher alive. */
-function weaken(watch: Watch, holder: object): void {
+/** Makes a watch last as long as `owner` lives, and keep neither it nor the watcher alive. */
+function weaken(registration: AbortRegistration, owner: object): void {
   // Without weak references, the watch lasts as long as its source does.
   if (typeof FinalizationRegistry !== 'function') return;
-  const watcher = new WeakRef(watch._watcher);
-  keptAlive.set(holder, [watch._watcher, keptAlive.get(holder)]);
-  watch._watcher = (reason) => watcher.deref()?.(reason);
-  finalizer ??= new FinalizationRegistry((dead) => unwatch(dead.deref()));
-  finalizer.register(holder, new WeakRef(watch));
+  const listener = new WeakRef(registration._listener);
+  keptAlive.set(owner, [registration._listener, keptAlive.get(owner)]);
+  registration._listener = (reason) => listener.deref()?.(reason);
+  finalizer ??= new FinalizationRegistry((dead) => unregister(dead.deref()));
+  finalizer.register(owner, new WeakRef(registration));
 }

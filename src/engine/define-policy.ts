@@ -1,9 +1,9 @@
 import type { CallContext } from './call.js';
-import { fromSignal, Scope } from './cancellation.js';
+import { CancelScope, fromSignal } from './cancellation.js';
 import type { Context } from './context.js';
-import { PolicyCore } from './core.js';
+import { dependsOn, isResponse, unreadStreamOf } from './disposable-results.js';
 import type { CustomPolicyEvent, Hook } from './events.js';
-import { isResponse, livePartOf, uses } from './live.js';
+import { markFallbackResult } from './fallback-marker.js';
 import { MATCHER, type Matcher } from './matcher.js';
 import { notify } from './notify.js';
 import {
@@ -17,16 +17,16 @@ import {
 } from './options.js';
 import {
   capture,
-  payloadOf,
+  errorOrValue,
   returned,
   thrown,
   unwrap,
   type Awaitable,
   type Outcome,
 } from './outcome.js';
+import { PolicyBase } from './policy-base.js';
 import type { Fixed, Policy } from './policy.js';
-import { closeScopeAfter, invoke, whenOver, type Next } from './run.js';
-import { markSubstitute } from './substitutes.js';
+import { closeScopeAfter, invokeAction, onRunEnd, type Next } from './run.js';
 
 export interface NextOptions {
   /** Also cancels this run. */
@@ -80,7 +80,7 @@ export function definePolicy<T = unknown, F = never>(
   return new CustomPolicy(definition as PolicyDefinition);
 }
 
-class CustomPolicy extends PolicyCore {
+class CustomPolicy extends PolicyBase {
   override readonly _isCustom = true;
   readonly #definition: PolicyDefinition;
 
@@ -104,13 +104,13 @@ class CustomPolicy extends PolicyCore {
       this._emit(context, { ...fields, type: 'custom', name }, hook);
     };
     const run = (): unknown => this.#definition.run(runs._start, context, emit);
-    const outcome = await capture(invoke(run, context));
+    const outcome = await capture(invokeAction(run, context));
     const liveResults = runs._finish(outcome);
     const value = unwrap(outcome);
     const streaming = context._call._streaming;
-    const result = streaming ? await streaming._adopt(value, liveResults, context) : value;
+    const result = streaming ? await streaming._adoptResult(value, liveResults, context) : value;
     // An answer made up after nothing but failures is a fallback's, which a cache must not store.
-    if (runs._failed && !runs._succeeded) markSubstitute(context, result);
+    if (runs._failed && !runs._succeeded) markFallbackResult(context, result);
     return result;
   }
 }
@@ -131,7 +131,7 @@ class Runs {
   #outcome: Outcome | undefined;
 
   constructor(
-    readonly _policy: PolicyCore,
+    readonly _policy: PolicyBase,
     readonly _next: Next,
     readonly _context: CallContext,
   ) {}
@@ -141,14 +141,14 @@ class Runs {
     const context = this._context;
     checkOptions(`${this._policy._kind}: next`, options, { signal: SIGNAL, onEnd: FUNCTION });
     const { signal, onEnd } = options;
-    let scope: Scope | undefined;
+    let scope: CancelScope | undefined;
     if (signal) {
-      scope = new Scope(context._scope);
-      scope._follow(fromSignal(signal));
+      scope = new CancelScope(context._scope);
+      scope._link(fromSignal(signal));
     }
     let running = this._next(context._derive(scope, context.attempt + this.#started++));
     if (scope) running = closeScopeAfter(scope, context, running);
-    if (onEnd) running = whenOver(running, context, notifying(onEnd));
+    if (onEnd) running = onRunEnd(running, context, notifying(onEnd));
     // This also handles a failure that the policy never looks at.
     running.then(
       (value) => this.#onSettled(returned(value)),
@@ -162,12 +162,12 @@ class Runs {
     const live = this.#live;
     this.#outcome = outcome;
     this.#live = [];
-    const chosen = outcome.threw || live.some((run) => uses(outcome, run));
+    const chosen = outcome.threw || live.some((run) => dependsOn(outcome, run));
     const results = [];
     for (const run of live) {
       // A result of the policy's own making may read a stream later, as a generator does.
       const mayBeRead = !chosen && !run.threw && !isResponse(run.value);
-      if (mayBeRead || !this.#releaseUnused(run, outcome)) results.push(payloadOf(run));
+      if (mayBeRead || !this.#releaseUnused(run, outcome)) results.push(errorOrValue(run));
     }
     return results;
   }
@@ -176,14 +176,14 @@ class Runs {
     if (run.threw) this._failed++;
     else this._succeeded++;
     // Of other results there is no telling whether the policy made use of them.
-    if (!livePartOf(run)) return;
+    if (!unreadStreamOf(run)) return;
     if (this.#outcome) this.#releaseUnused(run, this.#outcome);
     else this.#live.push(run);
   }
 
   #releaseUnused(run: Outcome, kept: Outcome): boolean {
-    const isRead = (livePartOf(run) as Partial<ReadableStream>).locked;
-    if (isRead || uses(kept, run)) return false;
+    const isRead = (unreadStreamOf(run) as Partial<ReadableStream>).locked;
+    if (isRead || dependsOn(kept, run)) return false;
     this._policy._discard(this._context, run);
     return true;
   }

@@ -1,12 +1,12 @@
-import { having } from './options.js';
-import { isFunction, peek } from './outcome.js';
+import { objectWithMethod } from './options.js';
+import { getProperty, isFunction } from './outcome.js';
 
 export type LogLevel = 'debug' | 'info' | 'warn' | 'error';
 
 /** A pino or winston logger, the console, or anything with methods like the console's. */
 export type Logger = Readonly<Record<LogLevel, (...args: never[]) => unknown>>;
 
-export const LOGGER = having('a logger', (value: Partial<Logger>) => value.warn);
+export const LOGGER = objectWithMethod('a logger', (value: Partial<Logger>) => value.warn);
 
 /**
  * Writes one structured line, in the form that this logger understands. Returns what the logger
@@ -20,11 +20,11 @@ export function writeLog(
 ): unknown {
   const log = logger as Record<LogLevel, (...args: unknown[]) => unknown>;
   // pino takes the fields first.
-  if (isFunction(peek(logger, 'bindings'))) return log[level](fields, message);
+  if (isFunction(getProperty(logger, 'bindings'))) return log[level](fields, message);
   // winston drops the fields that follow a message with a `%s` in it.
-  if (peek(logger, 'transports')) return log[level]({ ...fields, message });
+  if (getProperty(logger, 'transports')) return log[level]({ ...fields, message });
   // The console would spread an object over many lines. JSON also escapes a line break in a name.
-  if (isFunction(peek(logger, 'groupEnd'))) {
+  if (isFunction(getProperty(logger, 'groupEnd'))) {
     return log[level](`${JSON.stringify(message).slice(1, -1)} ${JSON.stringify(fields)}`);
   }
   return log[level](message, fields);

@@ -1,9 +1,9 @@
-import { check, FUNCTION, having, type Rule } from './options.js';
+import { check, FUNCTION, objectWithMethod, type Rule } from './options.js';
 import {
+  getProperty,
   hasMethod,
   isFunction,
   isThenable,
-  peek,
   type Awaitable,
   type Outcome,
 } from './outcome.js';
@@ -54,41 +54,43 @@ function some<Item>(
 }
 
 /** What policies need of a matcher. Their defaults are no more, which keeps bundles small. */
-export interface Judge {
+export interface FailurePredicate {
   readonly matches: (outcome: Outcome) => boolean | Promise<boolean>;
   /** If not, a success needs no verdict. */
-  readonly _judgesResults?: boolean;
+  readonly _checksResults?: boolean;
   /** Tells cheaply of some results that they are no fault. A matcher that is extended lacks it. */
-  readonly _clears?: (value: unknown) => boolean;
+  readonly _isFastSuccess?: (value: unknown) => boolean;
 }
 
 /** Whether a result is no fault, as far as that can be told without asking the matcher. */
-export const isPlainSuccess = (judge: Judge | undefined, value: unknown): boolean =>
-  !judge?._judgesResults || !!judge._clears?.(value);
+export const isKnownSuccess = (predicate: FailurePredicate | undefined, value: unknown): boolean =>
+  !predicate?._checksResults || !!predicate._isFastSuccess?.(value);
 
-/** Matches every error but those that `spared` picks. */
-export const errorsBut = (spared?: (error: unknown) => boolean): Judge => ({
-  matches: (outcome) => outcome.threw && !spared?.(outcome.error),
+/** Matches every error but those that `isExcluded` picks. */
+export const allErrorsExcept = (isExcluded?: (error: unknown) => boolean): FailurePredicate => ({
+  matches: (outcome) => outcome.threw && !isExcluded?.(outcome.error),
 });
 
 /** The `handle` option as a policy keeps it. The compiler has checked what it can judge. */
-export const judgeOf = (handle: Matcher<never> | undefined, otherwise: Judge): Judge =>
-  (handle as Judge | undefined) ?? otherwise;
+export const failurePredicateOf = (
+  handle: Matcher<never> | undefined,
+  otherwise: FailurePredicate,
+): FailurePredicate => (handle as FailurePredicate | undefined) ?? otherwise;
 
-export const MATCHER = having(
+export const MATCHER = objectWithMethod(
   'a matcher, such as handleWhen(...)',
   (value: Partial<Matcher>) => value.orWhen,
 );
 
 const CLASSES: Rule = [
   'an error class or a list of them',
-  (value) => [value].flat().every((item) => isFunction(item) && !!peek(item, 'prototype')),
+  (value) => [value].flat().every((item) => isFunction(item) && !!getProperty(item, 'prototype')),
 ];
 
 /** Called as a predicate, `TypeError` returns an object, and so would match every error. */
 const NOT_A_CLASS: Rule = [
   'no error class (pass those to handle)',
-  (value) => value !== Error && !(peek(value, 'prototype') instanceof Error),
+  (value) => value !== Error && !(getProperty(value, 'prototype') instanceof Error),
 ];
 
 function ofClass(owner: string, classes: ErrorClasses, when: Test | undefined): Test {
@@ -102,23 +104,26 @@ function ofClass(owner: string, classes: ErrorClasses, when: Test | undefined): 
 export function errorsWithin(error: unknown): unknown[] {
   const found = new Set([error]);
   for (const item of found) {
-    const members = peek(item, 'errors');
-    for (const inner of [peek(item, 'cause'), Array.isArray(members) ? members : []].flat()) {
+    const members = getProperty(item, 'errors');
+    for (const inner of [
+      getProperty(item, 'cause'),
+      Array.isArray(members) ? members : [],
+    ].flat()) {
       if (inner !== undefined) found.add(inner);
     }
   }
   return [...found];
 }
 
-class Alternatives implements Matcher, Judge {
+class AnyOfMatcher implements Matcher, FailurePredicate {
   readonly #errors: readonly Test[];
   readonly #results: readonly Test[];
-  readonly _judgesResults: boolean;
+  readonly _checksResults: boolean;
 
   constructor(errors: readonly Test[] = [], results: readonly Test[] = []) {
     this.#errors = errors;
     this.#results = results;
-    this._judgesResults = results.length > 0;
+    this._checksResults = results.length > 0;
   }
 
   readonly matches = (outcome: Outcome): boolean | Promise<boolean> => {
@@ -128,25 +133,25 @@ class Alternatives implements Matcher, Judge {
     return some(this.#results, (test) => test(outcome.value as never));
   };
 
-  or(classes: ErrorClasses, when?: Test): Alternatives {
+  or(classes: ErrorClasses, when?: Test): AnyOfMatcher {
     return this.orWhen(ofClass('handle', classes, when));
   }
 
-  orWhen(predicate: Test): Alternatives {
+  orWhen(predicate: Test): AnyOfMatcher {
     check('handleWhen', 'the predicate', predicate, FUNCTION);
     check('handleWhen', 'the predicate', predicate, NOT_A_CLASS);
-    return new Alternatives([...this.#errors, predicate], this.#results);
+    return new AnyOfMatcher([...this.#errors, predicate], this.#results);
   }
 
-  orInner(classes: ErrorClasses, when?: Test): Alternatives {
+  orInner(classes: ErrorClasses, when?: Test): AnyOfMatcher {
     const test = ofClass('handleInner', classes, when);
     return this.orWhen((error) => some(errorsWithin(error) as never[], test));
   }
 
-  orResult(expected: unknown): Alternatives {
+  orResult(expected: unknown): AnyOfMatcher {
     // `includes` finds NaN, and takes -0 for 0.
     const test = isFunction(expected) ? expected : (value: unknown) => [expected].includes(value);
-    return new Alternatives(this.#errors, [...this.#results, test]);
+    return new AnyOfMatcher(this.#errors, [...this.#results, test]);
   }
 }
 
@@ -154,25 +159,25 @@ class Alternatives implements Matcher, Judge {
 export const handle = <C extends ErrorClasses>(
   classes: C,
   when?: Predicate<InstanceOf<C>>,
-): Matcher => new Alternatives().or(classes, when);
+): Matcher => new AnyOfMatcher().or(classes, when);
 
 /** Matches errors for which the predicate holds. */
 export const handleWhen = (predicate: Predicate<unknown>): Matcher =>
-  new Alternatives().orWhen(predicate);
+  new AnyOfMatcher().orWhen(predicate);
 
 /** Matches errors that are of these classes, or have one as a `cause` or in an `AggregateError`. */
 export const handleInner = <C extends ErrorClasses>(
   classes: C,
   when?: Predicate<InstanceOf<C>>,
-): Matcher => new Alternatives().orInner(classes, when);
+): Matcher => new AnyOfMatcher().orInner(classes, when);
 
 /** Matches results for which the predicate holds, and no error. */
 export function handleResult<T>(predicate: Predicate<T>): Matcher<T>;
 /** Matches results that are this very value, and no error. */
 export function handleResult(value: Constant): Matcher;
 export function handleResult(expected: unknown): Matcher {
-  return new Alternatives().orResult(expected);
+  return new AnyOfMatcher().orResult(expected);
 }
 
 /** Matches every error and no result. */
-export const handleAll: Matcher = /* @__PURE__ */ new Alternatives([() => true]);
+export const handleAll: Matcher = /* @__PURE__ */ new AnyOfMatcher([() => true]);

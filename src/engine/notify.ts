@@ -4,9 +4,9 @@ import { isThenable } from './outcome.js';
 const reported = new WeakSet();
 
 /** Reports a failure that no call can be failed with, once for each culprit. */
-export function reportOnce(culprit: object, error: unknown): void {
-  if (reported.has(culprit)) return;
-  reported.add(culprit);
+export function reportOnce(source: object, error: unknown): void {
+  if (reported.has(source)) return;
+  reported.add(source);
   console.error('lorikeet: a hook or listener failed (reported once):', error);
 }
 

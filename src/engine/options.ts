@@ -1,4 +1,4 @@
-import { hasMethod, isFunction, isObject, peek } from './outcome.js';
+import { getProperty, hasMethod, isFunction, isObject } from './outcome.js';
 
 /** What an option may be: in words, as a test, and whether a wrong number is out of range. */
 export type Rule = readonly [allowed: string, test: (value: unknown) => boolean, numeric?: boolean];
@@ -30,11 +30,11 @@ export function either(a: Rule, b: Rule): Rule {
 }
 
 export function oneOf(...choices: unknown[]): Rule {
-  return [choices.map(show).join(' or '), (value) => choices.includes(value)];
+  return [choices.map(formatValue).join(' or '), (value) => choices.includes(value)];
 }
 
 /** An object told by one of its methods, which works across package copies as `instanceof` does not. */
-export function having(allowed: string, method: (value: never) => unknown): Rule {
+export function objectWithMethod(allowed: string, method: (value: never) => unknown): Rule {
   return [allowed, (value) => !!value && isFunction(method(value as never))];
 }
 
@@ -56,9 +56,9 @@ export const LIMIT = numberRule('a whole number >= 1', (n) => n >= 1 && Math.flo
 export const SIZE = numberRule('a finite whole number >= 1', (n) => n >= 1 && n % 1 === 0);
 
 /** A value as an error message shows it. Objects may hold secrets, so only their type appears. */
-export function show(value: unknown): string {
+export function formatValue(value: unknown): string {
   if (typeof value === 'string') return JSON.stringify(value);
-  if (Array.isArray(value)) return `[${value.slice(0, 9).map(show).join(', ')}]`;
+  if (Array.isArray(value)) return `[${value.slice(0, 9).map(formatValue).join(', ')}]`;
   return Object(value) === value ? typeof value : String(value);
 }
 
@@ -71,12 +71,12 @@ export function check<T>(owner: string, option: string, value: T, rule: Rule): T
 function wrongValue(owner: string, option: string, value: unknown, rule: Rule): Error {
   const [allowed, , numeric] = rule;
   const Failure = numeric && typeof value === 'number' ? RangeError : TypeError;
-  return new Failure(`${owner}: ${option} must be ${allowed}; got ${show(value)}`);
+  return new Failure(`${owner}: ${option} must be ${allowed}; got ${formatValue(value)}`);
 }
 
 /** Whether it is a policy, a matcher or a context, each of which has one of these fields. */
-const isOurs = (value: object): boolean =>
-  ['_kind', '_judgesResults', '_call'].some((field) => field in value);
+const isLibraryObject = (value: object): boolean =>
+  ['_kind', '_checksResults', '_call'].some((field) => field in value);
 
 /** Checks every option given, refuses unknown ones, and insists on the `required` ones. */
 export function checkOptions<Options extends object>(
@@ -88,15 +88,15 @@ export function checkOptions<Options extends object>(
   check(owner, 'options', options, OBJECT);
   for (const option in options) {
     if (!Object.hasOwn(rules, option)) {
-      const mistake = isOurs(options)
+      const mistake = isLibraryObject(options)
         ? 'got a policy, matcher or context in place of options'
-        : `unknown option ${show(option)}`;
+        : `unknown option ${formatValue(option)}`;
       throw new TypeError(`${owner}: ${mistake}; allowed: ${Object.keys(rules).join(', ')}`);
     }
     const value = options[option];
     if (value !== undefined) check(owner, option, value, rules[option]);
   }
-  for (const option of required) check(owner, option, peek(options, option), rules[option]);
+  for (const option of required) check(owner, option, getProperty(options, option), rules[option]);
 }
 
 /**
@@ -116,7 +116,7 @@ export function shorthand<Options extends object>(
 }
 
 /** The value of an option that is a constant, or a function whose result needs checking. */
-export function evaluate<Argument, T>(
+export function resolveOption<Argument, T>(
   owner: string,
   option: string,
   setting: T | ((argument: Argument) => T),

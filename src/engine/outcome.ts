@@ -17,11 +17,11 @@ export function unwrap(outcome: Outcome): unknown {
 }
 
 /** The error or the value, whichever the outcome holds. */
-export const payloadOf = (outcome: Outcome): unknown =>
+export const errorOrValue = (outcome: Outcome): unknown =>
   outcome.threw ? outcome.error : outcome.value;
 
 /** Reads a property of something that may be anything, `null` and primitives included. */
-export const peek = (value: unknown, key: string): unknown =>
+export const getProperty = (value: unknown, key: string): unknown =>
   (value as Record<string, unknown> | null | undefined)?.[key];
 
 export const isFunction = (value: unknown): value is (...args: never[]) => unknown =>

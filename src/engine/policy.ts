@@ -74,7 +74,7 @@ export interface Policy<in T = unknown, out F = never> {
     inner: Policy<InnerT, InnerF>,
     ...more: More
   ): PolicyWrap<
-    T & Fixed<InnerT> & JudgedBy<More[number]>,
+    T & Fixed<InnerT> & AcceptedBy<More[number]>,
     F | Fixed<InnerF> | AddedBy<More[number]>
   >;
 
@@ -84,7 +84,7 @@ export interface Policy<in T = unknown, out F = never> {
   describe(): PolicyDescription;
 
   /** For the compiler only; never set. Without it, an assignment could drop `F` in silence. */
-  readonly '~types'?: (judged: T) => F;
+  readonly '~types'?: (result: T) => F;
 }
 
 /** Any policy, whatever it judges or adds. */
@@ -97,9 +97,9 @@ export interface PolicyWrap<in T = unknown, out F = never> extends Policy<T, F> 
 }
 
 /** What all of the policies in the union `P` can judge. */
-export type JudgedBy<P extends AnyPolicy> = [P] extends [never]
+export type AcceptedBy<P extends AnyPolicy> = [P] extends [never]
   ? unknown
-  : NonNullable<P['~types']> extends (judged: infer T) => unknown
+  : NonNullable<P['~types']> extends (result: infer T) => unknown
     ? T
     : never;
 

@@ -1,20 +1,20 @@
 // How a layer starts what is inside it, and learns that it is over.
 import type { Action, CallContext, OpenStream } from './call.js';
-import type { Scope } from './cancellation.js';
-import { liveHolderOf, release } from './live.js';
+import type { CancelScope } from './cancellation.js';
+import { disposableIn, dispose } from './disposable-results.js';
 import { returned, thrown, type Outcome } from './outcome.js';
 
 /** Runs whatever is inside a policy. It never throws; it rejects. */
 export type Next = (context: CallContext) => Promise<unknown>;
 
 /** Runs `next` under a policy's rule. */
-export type Run = (next: Next, context: CallContext) => Promise<unknown>;
+export type PolicyRun = (next: Next, context: CallContext) => Promise<unknown>;
 
-/** Makes a `Run` that does something around another, as telemetry does. */
-export type Interceptor = (run: Run) => Run;
+/** Makes a `PolicyRun` that does something around another, as telemetry does. */
+export type Interceptor = (run: PolicyRun) => PolicyRun;
 
 /** It carries the list that it was built from, so that every copy of the package sees that. */
-export type Intercepted = Run & { readonly _interceptors: readonly Interceptor[] };
+export type Intercepted = PolicyRun & { readonly _interceptors: readonly Interceptor[] };
 
 export interface Runnable {
   _run(next: Next, context: CallContext): Promise<unknown>;
@@ -23,7 +23,7 @@ export interface Runnable {
 }
 
 /** Runs a policy, unless its call has been cancelled. */
-export function enter(policy: Runnable, next: Next, context: CallContext): Promise<unknown> {
+export function runPolicy(policy: Runnable, next: Next, context: CallContext): Promise<unknown> {
   try {
     context._throwIfAborted();
     return policy._intercepted ? policy._intercepted(next, context) : policy._run(next, context);
@@ -33,7 +33,7 @@ export function enter(policy: Runnable, next: Next, context: CallContext): Promi
 }
 
 /** Runs an action, unless its call has been cancelled. */
-export function invoke(action: Action, context: CallContext): Promise<unknown> {
+export function invokeAction(action: Action, context: CallContext): Promise<unknown> {
   try {
     context._throwIfAborted();
     return Promise.resolve(action(context));
@@ -44,30 +44,30 @@ export function invoke(action: Action, context: CallContext): Promise<unknown> {
 
 /** The innermost `Next` of every call. */
 export const runAction: Next = (context) => {
-  if (!context._scope?.aborted) context._call._runs++;
-  return invoke(context._call._action as Action, context);
+  if (!context._scope?.aborted) context._call._actionRuns++;
+  return invokeAction(context._call._action as Action, context);
 };
 
 /** Runs something that gives a result in the action's place. */
-export const standIn = (action: Action, context: CallContext): Promise<unknown> =>
-  context._call._streaming?._standIn(action, context) ?? invoke(action, context);
+export const runFallbackAction = (action: Action, context: CallContext): Promise<unknown> =>
+  context._call._streaming?._runFallbackAction(action, context) ?? invokeAction(action, context);
 
 /** The stream for which the call goes on after this result, if there is one. */
-export const streamOf = (context: CallContext, result: unknown): OpenStream | undefined =>
-  context._call._streaming?._find(result);
+export const openStreamOf = (context: CallContext, result: unknown): OpenStream | undefined =>
+  context._call._streaming?._openStreamOf(result);
 
 /**
  * Passes on what `running` settles with, and calls `onEnd` once when that run is over: as it
  * settles or, if it gave a stream, when the stream ends.
  */
-export const whenOver = (
+export const onRunEnd = (
   running: Promise<unknown>,
   context: CallContext,
   onEnd: (outcome: Outcome) => void,
 ): Promise<unknown> =>
   running.then(
     (value) => {
-      const stream = streamOf(context, value);
+      const stream = openStreamOf(context, value);
       if (stream) stream._onEnd(onEnd);
       else onEnd(returned(value));
       return value;
@@ -79,18 +79,18 @@ export const whenOver = (
   );
 
 /** Closes the scope of a run that has settled. An abort still reaches a live `result`. */
-export function closeScope(scope: Scope, context: CallContext, result?: unknown): void {
+export function closeScope(scope: CancelScope, context: CallContext, result?: unknown): void {
   scope._onAbort = undefined;
-  const stream = streamOf(context, result);
-  const holder = !stream && scope._relaysAborts() && liveHolderOf(result);
-  if (stream) stream._onEnd(scope._stopFollowing.bind(scope));
-  else if (holder) scope._followWhileAlive(holder);
-  else scope._stopFollowing();
+  const stream = openStreamOf(context, result);
+  const disposable = !stream && scope._relaysAborts() && disposableIn(result);
+  if (stream) stream._onEnd(scope._unlink.bind(scope));
+  else if (disposable) scope._linkWhileAlive(disposable);
+  else scope._unlink();
 }
 
 /** Closes `scope` when `running` settles. After an abort, any failure becomes the abort's reason. */
 export const closeScopeAfter = (
-  scope: Scope,
+  scope: CancelScope,
   context: CallContext,
   running: Promise<unknown>,
 ): Promise<unknown> =>
@@ -102,7 +102,7 @@ export const closeScopeAfter = (
     (error: unknown) => {
       closeScope(scope, context);
       if (!scope.aborted || error === scope.reason) throw error;
-      release(thrown(error));
+      dispose(thrown(error));
       throw scope.reason;
     },
   );

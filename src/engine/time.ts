@@ -2,31 +2,31 @@
 export const now = (): number => performance.now();
 
 /** `setTimeout` fires at once when given more than this. */
-const LONGEST_TIMER_MS = 2_147_483_647;
+const MAX_TIMER_MS = 2_147_483_647;
 
 /** Calls back after `ms`, rounded up, however long that is. Returns the function that stops it. */
 export function startTimer(ms: number, callback: () => void): () => void {
-  if (ms > LONGEST_TIMER_MS) return startLongTimer(ms, callback);
+  if (ms > MAX_TIMER_MS) return startLongTimer(ms, callback);
   const timer = setTimeout(callback, Math.ceil(ms));
   return () => clearTimeout(timer);
 }
 
 function startLongTimer(ms: number, callback: () => void): () => void {
-  let stop = startTimer(LONGEST_TIMER_MS, () => {
-    stop = startTimer(ms - LONGEST_TIMER_MS, callback);
+  let stop = startTimer(MAX_TIMER_MS, () => {
+    stop = startTimer(ms - MAX_TIMER_MS, callback);
   });
   return () => stop();
 }
 
 /** A patient timer for a limit on waiting, where `Infinity` means that there is no limit to keep. */
-export const startLimit = (ms: number, callback: () => void): (() => void) | undefined =>
-  ms < Infinity ? startPatientTimer(ms, callback) : undefined;
+export const startWaitLimit = (ms: number, callback: () => void): (() => void) | undefined =>
+  ms < Infinity ? startStallTolerantTimer(ms, callback) : undefined;
 
-/** A timer that does not blame others for this process's own stall: it waits out `graceFor`. */
-export function startPatientTimer(ms: number, callback: () => void): () => void {
+/** A timer that does not blame others for this process's own stall: it waits out `stallGraceMs`. */
+export function startStallTolerantTimer(ms: number, callback: () => void): () => void {
   const due = now() + ms;
   let stop = startTimer(ms, () => {
-    const graceMs = graceFor(ms, due);
+    const graceMs = stallGraceMs(ms, due);
     if (graceMs) stop = startTimer(graceMs, callback);
     else callback();
   });
@@ -37,7 +37,7 @@ export function startPatientTimer(ms: number, callback: () => void): () => void 
  * How much longer to wait, now that a timer of `ms` has fired. Timers run before sockets are read,
  * so one that fires late waits once more, for as long as it was late, up to `ms` again.
  */
-export function graceFor(ms: number, due: number): number {
+export function stallGraceMs(ms: number, due: number): number {
   const lateMs = Math.min(ms, now() - due);
   return lateMs > 1 && !onlyTimersAreFaked() ? lateMs : 0;
 }

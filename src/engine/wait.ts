@@ -1,5 +1,5 @@
 import { CONTEXT, type CallContext } from './call.js';
-import { unwatch, type Cancellation, type Watcher } from './cancellation.js';
+import { unregister, type AbortListener, type CancelToken } from './cancellation.js';
 import type { Context } from './context.js';
 import { check, DURATION } from './options.js';
 import { now, startTimer } from './time.js';
@@ -9,19 +9,22 @@ import { now, startTimer } from './time.js';
  * `begin` may return a function that undoes it, which is called on an abort.
  */
 export function waitFor<T>(
-  scope: Cancellation | undefined,
-  begin: (resolve: (value: T) => void, reject: (error: unknown) => void) => Watcher | undefined,
+  scope: CancelToken | undefined,
+  begin: (
+    resolve: (value: T) => void,
+    reject: (error: unknown) => void,
+  ) => AbortListener | undefined,
 ): Promise<T> {
   return new Promise<T>((resolve, reject) => {
     if (scope?.aborted) throw scope.reason;
-    const watch = scope?._watch((reason, expired) => {
-      undo?.(reason, expired);
+    const registration = scope?._register((reason, timedOutCall) => {
+      undo?.(reason, timedOutCall);
       reject(reason);
     });
     const ending =
       <Result>(settle: (result: Result) => void) =>
       (result: Result): void => {
-        unwatch(watch);
+        unregister(registration);
         settle(result);
       };
     const undo = begin(ending(resolve), ending(reject));
@@ -30,7 +33,7 @@ export function waitFor<T>(
 
 /** Stops waiting for `promise` when `scope` aborts. Its later failure is no unhandled rejection. */
 export function untilAborted<T>(
-  scope: Cancellation | undefined,
+  scope: CancelToken | undefined,
   promise: PromiseLike<T>,
 ): PromiseLike<T> {
   if (!scope) return promise;
@@ -38,7 +41,7 @@ export function untilAborted<T>(
   return waitFor<T>(scope, (resolve, reject) => void promise.then(resolve, reject));
 }
 
-export function delay(ms: number, scope: Cancellation | undefined): Promise<void> {
+export function delay(ms: number, scope: CancelToken | undefined): Promise<void> {
   return waitFor<undefined>(scope, (resolve) => {
     const due = now() + ms;
     const wake = (): void => resolve(undefined);
@@ -64,7 +67,7 @@ export async function sleep(ms: number, context?: Context): Promise<void> {
  * On Cloudflare Workers, calls `poll` from a timer of this request until `waiting` settles. That
  * runtime cancels a request that waits only on another one, and drops a request's timers at its end.
  */
-export function keepAwake<T>(waiting: Promise<T>, poll: () => void): Promise<T> {
+export function keepRequestAlive<T>(waiting: Promise<T>, poll: () => void): Promise<T> {
   const { navigator } = globalThis as { navigator?: Navigator };
   if (navigator?.userAgent !== 'Cloudflare-Workers') return waiting;
   const timer = setInterval(poll, 20);

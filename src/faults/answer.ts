@@ -1,6 +1,6 @@
+import { isResponse } from '../engine/disposable-results.js';
 import { isLocalRejection } from '../engine/errors.js';
-import { isResponse } from '../engine/live.js';
-import { isFunction, peek, type Outcome } from '../engine/outcome.js';
+import { getProperty, isFunction, type Outcome } from '../engine/outcome.js';
 import { rawHeadersIn, readHeaders, responseIn, statusIn, type HeaderReader } from './headers.js';
 import { findInLayers, wrappedBy } from './wrappers.js';
 
@@ -28,26 +28,29 @@ const answerInResponse = (response: Response): Answer => ({
 
 /** A Supabase query resolves to this when it fails, with a status of 0 if no answer came. */
 export const isFailedQuery = (value: unknown): boolean =>
-  !!peek(value, 'error') && peek(value, 'count') === null && peek(value, 'data') === null;
+  !!getProperty(value, 'error') &&
+  getProperty(value, 'count') === null &&
+  getProperty(value, 'data') === null;
 
 /** The answer that a result is, or holds. */
 export function answerInResult(value: unknown): Answer | undefined {
   const isWhole = isResponse(value) && typeof value.status === 'number' && 'headers' in value;
   if (isWhole && isHttpStatus(value.status)) return answerInResponse(value);
   // Headers tell a response from parsed data that happens to have a `status`.
-  const headers = peek(value, 'headers');
+  const headers = getProperty(value, 'headers');
   if (headers || isFailedQuery(value)) return answer(statusIn(value), headers);
   // Generated clients resolve to `{ data, error, response }`. Parsed data has no methods.
-  const response = peek(value, 'response');
-  const inner = peek(response, 'headers');
-  return isFunction(peek(inner, 'get')) ? answer(statusIn(response), inner) : undefined;
+  const response = getProperty(value, 'response');
+  const inner = getProperty(response, 'headers');
+  return isFunction(getProperty(inner, 'get')) ? answer(statusIn(response), inner) : undefined;
 }
 
 /** The answer that this very error holds, whatever it wraps. */
 export function answerInError(error: unknown): Answer | undefined {
   if (isLocalRejection(error)) return undefined;
   const headers = rawHeadersIn(error);
-  const awsStatus = peek(peek(error, '$metadata'), 'httpStatusCode') as number | undefined;
+  const awsStatus = getProperty(getProperty(error, '$metadata'), 'httpStatusCode') as
+    number | undefined;
   const status = statusIn(error) ?? awsStatus;
   const madeUp = !headers && !!status && status >= 500 && hasOtherExplanation(error);
   return madeUp ? undefined : answer(status, headers);
@@ -55,9 +58,10 @@ export function answerInError(error: unknown): Answer | undefined {
 
 /** Some clients give every error a status: Octokit says 500 of whatever its fetch throws. */
 function hasOtherExplanation(error: unknown): boolean {
-  if (peek(error, 'request') && peek(error, 'cause') && !responseIn(error)) return true;
+  if (getProperty(error, 'request') && getProperty(error, 'cause') && !responseIn(error))
+    return true;
   return [error, ...wrappedBy(error)].some((layer) => {
-    const name = peek(layer, 'name');
+    const name = getProperty(layer, 'name');
     const isFromFetch = name === 'AbortError' || name === 'TypeError';
     return isFromFetch || isLocalRejection(layer) || rawHeadersIn(layer);
   });

@@ -1,5 +1,5 @@
 import { handleWhen, type Matcher } from '../engine/matcher.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 import { readHeaders } from './headers.js';
 import { isNetworkFailure, soundsLasting } from './network.js';
 import { judgeLayers, textIn } from './wrappers.js';
@@ -13,9 +13,10 @@ const UNAVAILABLE = 14;
 
 /** The status code of an error from grpc-js, grpc-web, Connect, or a client built on one. */
 function grpcCodeOf(error: unknown): number | undefined {
-  const code = peek(error, 'code');
+  const code = getProperty(error, 'code');
   // A `DOMException` has a small number for a code too.
-  const isGrpc = !!peek(error, 'metadata') || typeof peek(error, 'details') === 'string';
+  const isGrpc =
+    !!getProperty(error, 'metadata') || typeof getProperty(error, 'details') === 'string';
   return isGrpc && typeof code === 'number' && code <= 16 ? code : undefined;
 }
 
@@ -27,7 +28,7 @@ export const isGrpcRateLimit = (error: unknown): boolean =>
 
 /** A pushback that is negative or unreadable means "do not try again". */
 function forbidsRetry(error: unknown): boolean {
-  const pushback = readHeaders(peek(error, 'metadata')).header('grpc-retry-pushback-ms');
+  const pushback = readHeaders(getProperty(error, 'metadata')).header('grpc-retry-pushback-ms');
   return pushback !== undefined && !/^\d+$/.test(pushback);
 }
 

@@ -1,4 +1,4 @@
-import { isFunction, peek } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/outcome.js';
 
 /** A response's headers, however its client keeps them. Names are in lower case. */
 export interface HeaderReader {
@@ -9,14 +9,18 @@ export interface HeaderReader {
 
 /** The part of a result or an error that stands for the response. AWS calls it `$response`. */
 export const responseIn = (holder: unknown): unknown =>
-  peek(holder, 'response') ?? peek(holder, '$response');
+  getProperty(holder, 'response') ?? getProperty(holder, '$response');
 
 /** The headers of a response, or of an error that has a response's. */
 export const rawHeadersIn = (holder: unknown): unknown =>
-  peek(responseIn(holder), 'headers') ?? peek(holder, 'headers') ?? peek(holder, 'responseHeaders');
+  getProperty(responseIn(holder), 'headers') ??
+  getProperty(holder, 'headers') ??
+  getProperty(holder, 'responseHeaders');
 
 const ownStatus = (holder: unknown): number | undefined =>
-  [peek(holder, 'status'), peek(holder, 'statusCode')].find((status) => typeof status === 'number');
+  [getProperty(holder, 'status'), getProperty(holder, 'statusCode')].find(
+    (status) => typeof status === 'number',
+  );
 
 /** The status of a response, or of an error that has a response's. */
 export const statusIn = (holder: unknown): number | undefined =>
@@ -25,7 +29,9 @@ export const statusIn = (holder: unknown): number | undefined =>
 /** Reads a `Headers`, a `Map`, a client's own kind, or a plain object with names in any case. */
 export function readHeaders(raw: unknown): HeaderReader {
   const headers = Object(raw) as object;
-  const map = isFunction(peek(headers, 'get')) ? (headers as Map<string, unknown>) : undefined;
+  const map = isFunction(getProperty(headers, 'get'))
+    ? (headers as Map<string, unknown>)
+    : undefined;
   const entries = (): [string, unknown][] =>
     map && Symbol.iterator in headers ? [...map] : Object.entries(headers);
   return {

@@ -1,4 +1,4 @@
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 import { rawHeadersIn } from './headers.js';
 import {
   EXHAUSTED_CODES,
@@ -50,7 +50,7 @@ function hasNetworkCode(error: unknown): boolean {
   if (NOT_CONNECTED_CODES.includes(code) || LOST_CODES.includes(code)) return true;
   if (EXHAUSTED_CODES.includes(code)) return CONNECTING.includes(textIn(error, 'syscall'));
   // axios says this of whatever its fetch throws, so a cause knows better.
-  if (code === 'ERR_NETWORK') return !peek(error, 'cause');
+  if (code === 'ERR_NETWORK') return !getProperty(error, 'cause');
   // Capacitor on iOS has this one code for every failure.
   if (code === 'NSURLErrorDomain') return !soundsLasting(messageOf(error));
   // Node, when a proxy hung up or said nothing.
@@ -58,15 +58,15 @@ function hasNetworkCode(error: unknown): boolean {
 }
 
 function hasNetworkMessage(error: unknown): boolean {
-  if (peek(error, 'name') === 'TypeError' && says(error, TYPE_ERROR_MESSAGES)) return true;
+  if (getProperty(error, 'name') === 'TypeError' && says(error, TYPE_ERROR_MESSAGES)) return true;
   const isKnown = says(error, LOST_MESSAGES) || says(error, NOT_CONNECTED_MESSAGES);
   return isKnown && !soundsLasting(messageOf(error));
 }
 
 function isTimeout(error: unknown): boolean {
   // axios and gaxios tell of a signal that timed out as of any abort, but keep the signal.
-  const abortReason = peek(peek(peek(error, 'config'), 'signal'), 'reason');
-  return isLabelled(error, TIMEOUT_NAMES) || peek(abortReason, 'name') === 'TimeoutError';
+  const abortReason = getProperty(getProperty(getProperty(error, 'config'), 'signal'), 'reason');
+  return isLabelled(error, TIMEOUT_NAMES) || getProperty(abortReason, 'name') === 'TimeoutError';
 }
 
 /** Whether this very error, whatever it wraps, is a connection that failed or a timeout. */
@@ -77,9 +77,9 @@ export function isNetworkFailure(error: unknown): boolean {
     hasNetworkCode(error) ||
     isTimeout(error) ||
     hasNetworkMessage(error) ||
-    (peek(error, 'status') === 0 && isLabelled(error, NO_ANSWER_NAMES)) ||
+    (getProperty(error, 'status') === 0 && isLabelled(error, NO_ANSWER_NAMES)) ||
     // workerd's mark, which it also puts on aborts.
-    (peek(error, 'retryable') === true && peek(error, 'name') !== 'AbortError')
+    (getProperty(error, 'retryable') === true && getProperty(error, 'name') !== 'AbortError')
   );
 }
 

@@ -1,4 +1,4 @@
-import { peek, type Outcome } from '../engine/outcome.js';
+import { getProperty, type Outcome } from '../engine/outcome.js';
 import { answerOf, type Answer } from './answer.js';
 import { isGrpcRateLimit } from './grpc.js';
 import { quotasOf } from './quota.js';
@@ -15,7 +15,7 @@ const isRateLimitError = (error: unknown): boolean =>
   hasRateLimitLabel(error) ||
   isGrpcRateLimit(error) ||
   // AWS marks a service's own kinds.
-  peek(peek(error, '$retryable'), 'throttling') === true;
+  getProperty(getProperty(error, '$retryable'), 'throttling') === true;
 
 /** Whether a server said that the caller is over its quota. A policy's own rejection is not that. */
 export function isRateLimited(outcome: Outcome): boolean {

@@ -1,4 +1,4 @@
-import { payloadOf, type Outcome } from '../engine/outcome.js';
+import { errorOrValue, type Outcome } from '../engine/outcome.js';
 import { rawHeadersIn, readHeaders, statusIn, type HeaderReader } from './headers.js';
 import { sentAt } from './http-date.js';
 import { findInLayers } from './wrappers.js';
@@ -62,7 +62,7 @@ function longestReset(headers: HeaderReader, status: number): number {
  * that trying again is of no use. It reads the resets that `quotasOf` does, in far less code.
  */
 export const adviceOf = (outcome: Outcome): number | 'never' =>
-  findInLayers(payloadOf(outcome), (layer) => {
+  findInLayers(errorOrValue(outcome), (layer) => {
     const raw = rawHeadersIn(layer);
     if (!raw) return undefined;
     const headers = readHeaders(raw);

@@ -1,6 +1,6 @@
-import type { Cancellation } from '../engine/cancellation.js';
+import type { CancelToken } from '../engine/cancellation.js';
+import { isResponse } from '../engine/disposable-results.js';
 import { abortError } from '../engine/errors.js';
-import { isResponse } from '../engine/live.js';
 import { ignore } from '../engine/outcome.js';
 import { untilAborted } from '../engine/wait.js';
 
@@ -44,12 +44,12 @@ export function copyResponse(head: ResponseHead, body: BodyInit | null): Respons
 export async function readBody(
   message: Body,
   maxBytes: number,
-  scope: Cancellation | undefined,
-  patience?: Cancellation,
+  scope: CancelToken | undefined,
+  patience?: CancelToken,
 ): Promise<Uint8Array<ArrayBuffer> | ReadableStream<Uint8Array>> {
   const reader = (message.body as Partial<ReadableStream<Uint8Array>> | null)?.getReader?.();
   let stopWaiting = ignore;
-  patience?._watch(() => stopWaiting());
+  patience?._register(() => stopWaiting());
   /** Gives nothing if the time is up first. */
   const inTime = <T>(reading: Promise<T>): PromiseLike<T | undefined> =>
     untilAborted(

@@ -1,4 +1,4 @@
-import { payloadOf, peek, type Outcome } from '../engine/outcome.js';
+import { errorOrValue, getProperty, type Outcome } from '../engine/outcome.js';
 import { rawHeadersIn, readHeaders, type HeaderReader } from './headers.js';
 import { parseHttpDate, sentAt, valuesOf } from './http-date.js';
 import { findInLayers, textIn } from './wrappers.js';
@@ -48,11 +48,11 @@ function waitInHeaders(headers: HeaderReader): number | undefined {
 }
 
 function waitInError(error: unknown): number | undefined {
-  const own = peek(error, 'retryAfterMs');
+  const own = getProperty(error, 'retryAfterMs');
   if (typeof own === 'number' && own >= 0) return own;
   // Other libraries have a `retryAfter` too, in other units.
   if (textIn(error, 'code').startsWith('slack')) {
-    return parseRetryAfter(String(peek(error, 'retryAfter')));
+    return parseRetryAfter(String(getProperty(error, 'retryAfter')));
   }
   // Gemini's wait is in the body, which its SDK makes the message.
   return parseRetryAfter(/retryDelay[\\": ]+([\d.]+)s/.exec(textIn(error, 'message'))?.[1]);
@@ -60,9 +60,9 @@ function waitInError(error: unknown): number | undefined {
 
 /** The wait that a server or a policy ordered in this result or error, or in one that it wraps. */
 export const retryAfterOf = (outcome: Outcome): number | undefined =>
-  findInLayers(payloadOf(outcome), (layer) => {
+  findInLayers(errorOrValue(outcome), (layer) => {
     // gRPC's trailers are `metadata`.
-    const raw = rawHeadersIn(layer) ?? peek(layer, 'metadata');
+    const raw = rawHeadersIn(layer) ?? getProperty(layer, 'metadata');
     const inHeaders = raw ? waitInHeaders(readHeaders(raw)) : undefined;
     return inHeaders ?? (outcome.threw ? waitInError(layer) : undefined);
   });

@@ -1,5 +1,5 @@
 import { handleWhen, type Matcher } from '../engine/matcher.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 import { isNetworkFailure } from './network.js';
 import { isLabelled } from './status.js';
 import { judgeLayers, textIn } from './wrappers.js';
@@ -104,7 +104,7 @@ function judge(error: unknown): boolean | undefined {
   if (state) return POSTGRES_STATES.includes(state) || !!POSTGRES_MESSAGES[state]?.test(message);
 
   // A system's own numbers are negative or small.
-  const errno = peek(error, 'errno');
+  const errno = getProperty(error, 'errno');
   if (typeof errno === 'number' && errno >= 1000) return MYSQL_NUMBERS.includes(errno);
 
   const isTransient =
@@ -113,7 +113,7 @@ function judge(error: unknown): boolean | undefined {
     DRIVER_LABELS.includes(textIn(error, 'errorCode')) ||
     DRIVER_MESSAGES.some((pattern) => pattern.test(message)) ||
     // The file of a Unix socket is gone while its server restarts.
-    (peek(error, 'code') === 'ENOENT' && peek(error, 'syscall') === 'connect');
+    (getProperty(error, 'code') === 'ENOENT' && getProperty(error, 'syscall') === 'connect');
   return isTransient || undefined;
 }
 

@@ -1,4 +1,4 @@
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 import { textIn } from './wrappers.js';
 
 export const isTransientStatus = (status: number): boolean =>
@@ -71,13 +71,13 @@ const SERVER_ERROR_LABELS = [
 /** Whether the word by which a client tells its errors apart is one of these. Slack's is in `data`. */
 export const isLabelled = (error: unknown, labels: readonly string[]): boolean =>
   ['name', 'code', 'type', 'reason'].some((key) => labels.includes(textIn(error, key))) ||
-  labels.includes(textIn(peek(error, 'data'), 'error'));
+  labels.includes(textIn(getProperty(error, 'data'), 'error'));
 
 export const hasRateLimitLabel = (error: unknown): boolean => isLabelled(error, RATE_LIMIT_LABELS);
 
 /** The failing status that this very error stands for, given the one that it came with, if any. */
 export function failingStatus(error: unknown, sent = 0): number | undefined {
-  if (isLabelled(error, TRY_AGAIN_LABELS) || peek(error, '$retryable')) return 408;
+  if (isLabelled(error, TRY_AGAIN_LABELS) || getProperty(error, '$retryable')) return 408;
   if (sent >= 400) return sent;
   return isLabelled(error, SERVER_ERROR_LABELS) ? 500 : undefined;
 }

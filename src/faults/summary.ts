@@ -1,4 +1,4 @@
-import { peek, type Outcome } from '../engine/outcome.js';
+import { getProperty, type Outcome } from '../engine/outcome.js';
 import { answerOf } from './answer.js';
 import { statusIn } from './headers.js';
 import { findInLayers } from './wrappers.js';
@@ -14,10 +14,10 @@ const SHORTEST_CLASS_NAME = 3;
 
 /** An error's name, or its class's if it has only inherited one; for anything else, its type. */
 export function errorTypeOf(error: unknown): string {
-  const name = identifier(peek(error, 'name'));
+  const name = identifier(getProperty(error, 'name'));
   if (!name) return typeof error;
   if (!BUILT_IN_NAME.test(name) || Object.hasOwn(error as object, 'name')) return name;
-  const className = identifier(peek(peek(error, 'constructor'), 'name')) ?? '';
+  const className = identifier(getProperty(getProperty(error, 'constructor'), 'name')) ?? '';
   return className.length >= SHORTEST_CLASS_NAME ? className : name;
 }
 
@@ -34,7 +34,7 @@ export function summarize(outcome: Outcome): OutcomeSummary {
   const status = answerOf(outcome)?.status ?? (outcome.threw ? undefined : statusIn(outcome.value));
   if (status !== undefined) summary.status = status;
   if (outcome.threw) {
-    const code = findInLayers(outcome.error, (layer) => identifier(peek(layer, 'code')));
+    const code = findInLayers(outcome.error, (layer) => identifier(getProperty(layer, 'code')));
     summary.errorType = errorTypeOf(outcome.error);
     if (code) summary.errorCode = code;
   }

@@ -1,6 +1,6 @@
-import { isResponse } from '../engine/live.js';
+import { isResponse } from '../engine/disposable-results.js';
 import { handleWhen, type Matcher } from '../engine/matcher.js';
-import { peek, returned, thrown, type Outcome } from '../engine/outcome.js';
+import { getProperty, returned, thrown, type Outcome } from '../engine/outcome.js';
 import { answerInError, answerInResult, answerOf, isFailedQuery } from './answer.js';
 import { isNetworkFailure, soundsLasting } from './network.js';
 import { isRateLimited } from './refusal.js';
@@ -19,9 +19,9 @@ function isFaultError(error: unknown, matchesStatus: StatusTest): boolean {
 
 /** Supabase keeps only the words of what its fetch threw. */
 function isLostQuery(value: unknown): boolean {
-  const error = peek(value, 'error');
+  const error = getProperty(value, 'error');
   const isAbort = textIn(error, 'message').startsWith('AbortError');
-  return peek(value, 'status') === 0 && !isAbort && !soundsLasting(textIn(error, 'details'));
+  return getProperty(value, 'status') === 0 && !isAbort && !soundsLasting(textIn(error, 'details'));
 }
 
 /** The usual result, told without the cost of reading it as any client's answer. */
@@ -35,8 +35,10 @@ function isFaultResult(value: unknown, matchesStatus: StatusTest): boolean {
   if (status) return matchesStatus(status === 403 && isRateLimited(returned(value)) ? 429 : status);
   if (isFailedQuery(value)) return isLostQuery(value);
   // Some clients resolve to `{ data, error }` where others throw. Parsed data is never an `Error`.
-  const error = peek(value, 'error');
-  return error instanceof Error && !peek(value, 'data') && isFaultError(error, matchesStatus);
+  const error = getProperty(value, 'error');
+  return (
+    error instanceof Error && !getProperty(value, 'data') && isFaultError(error, matchesStatus)
+  );
 }
 
 /** Matches network failures, timeouts, and the statuses picked. Every rate limit counts as 429. */

@@ -1,5 +1,5 @@
 import { isLocalRejection } from '../engine/errors.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 
 /** Where clients keep the error that they wrap. */
 const WRAPPED = [
@@ -19,20 +19,20 @@ const MOST_LAYERS = 1000;
 
 /** A property that ought to be a string, or `''`. */
 export function textIn(holder: unknown, key: string): string {
-  const value = peek(holder, key);
+  const value = getProperty(holder, key);
   return typeof value === 'string' ? value : '';
 }
 
 /** A refusal of ours is final, and its cause tells of an earlier request. */
 const isOurRefusal = (error: unknown): boolean =>
-  isLocalRejection(error) || peek(error, 'code') === 'LORIKEET_NOT_REPEATABLE';
+  isLocalRejection(error) || getProperty(error, 'code') === 'LORIKEET_NOT_REPEATABLE';
 
 /** What this very error wraps. */
 export function wrappedBy(error: unknown): unknown[] {
   if (isOurRefusal(error)) return [];
   // Only for Supabase's functions is `context` the response or the failure.
   const keys = textIn(error, 'name').startsWith('Functions') ? ['context'] : WRAPPED;
-  return keys.flatMap((key) => peek(error, key) ?? []);
+  return keys.flatMap((key) => getProperty(error, key) ?? []);
 }
 
 /** An error and all that it wraps, outermost first and each once. */

@@ -1,5 +1,5 @@
+import type { CallAttribute } from '../engine/call-attributes.js';
 import type { CallContext } from '../engine/call.js';
-import type { Note } from '../engine/notes.js';
 import { now } from '../engine/time.js';
 import type { Tokens } from './auth.js';
 import type { HttpClientOptions } from './options.js';
@@ -58,4 +58,4 @@ export class Amender {
 }
 
 /** Set if the client has a `beforeAttempt` or `auth`. */
-export const AMENDER: Note<Amender> = 'httpAmender';
+export const AMENDER: CallAttribute<Amender> = 'httpAmender';

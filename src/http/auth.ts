@@ -1,6 +1,6 @@
-import type { Cancellation } from '../engine/cancellation.js';
-import { check, checkOptions, DURATION, FUNCTION, show } from '../engine/options.js';
-import { peek, type Awaitable } from '../engine/outcome.js';
+import type { CancelToken } from '../engine/cancellation.js';
+import { check, checkOptions, DURATION, formatValue, FUNCTION } from '../engine/options.js';
+import { getProperty, type Awaitable } from '../engine/outcome.js';
 import { now } from '../engine/time.js';
 import { waitFor } from '../engine/wait.js';
 import { ORIGINS } from './url.js';
@@ -68,7 +68,7 @@ export class Tokens {
   constructor(client: string, options: AuthOptions) {
     const owner = (this.#owner = `${client}: auth`);
     // Its own message, because the usual one would show a token that was given as a string.
-    if (typeof (peek(options, 'token') ?? options) === 'string') {
+    if (typeof (getProperty(options, 'token') ?? options) === 'string') {
       throw new TypeError(`${owner}: token must be a function; got a string`);
     }
     checkOptions(owner, options, { origins: ORIGINS, token: FUNCTION }, 'origins', 'token');
@@ -81,7 +81,7 @@ export class Tokens {
   }
 
   /** The current token, or else the next. A caller that is cancelled leaves; the renewal goes on. */
-  _get(scope: Cancellation | undefined): Awaitable<Grant> {
+  _get(scope: CancelToken | undefined): Awaitable<Grant> {
     const grant = this.#grant;
     if (grant && now() < grant._expiresAt && Date.now() < grant._expiresAtDate) return grant;
     this.#grant = undefined;
@@ -158,7 +158,7 @@ export class Tokens {
 }
 
 function toGrant(owner: string, given: unknown, renewal: Renewal): Grant {
-  const token = typeof given === 'string' ? given : peek(given, 'token');
+  const token = typeof given === 'string' ? given : getProperty(given, 'token');
   // Checked here, because the error that `Headers` throws for a bad value quotes it.
   if (typeof token !== 'string' || !/^[!-~][ -~]*$/.test(token)) {
     const got =
@@ -173,10 +173,12 @@ function toGrant(owner: string, given: unknown, renewal: Renewal): Grant {
   if (given && typeof given === 'object' && !('expiresInMs' in given)) {
     const misspelt = Object.keys(given).find((key) => /^expir/i.test(key));
     if (misspelt) {
-      throw new TypeError(`${owner}: the result of token has ${show(misspelt)}; give expiresInMs`);
+      throw new TypeError(
+        `${owner}: the result of token has ${formatValue(misspelt)}; give expiresInMs`,
+      );
     }
   }
-  const lifeMs = (peek(given, 'expiresInMs') ?? Infinity) as number;
+  const lifeMs = (getProperty(given, 'expiresInMs') ?? Infinity) as number;
   check(owner, 'expiresInMs', lifeMs, DURATION);
   return {
     _token: token,

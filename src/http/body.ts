@@ -1,13 +1,13 @@
 // Request bodies, in the forms that every client takes.
-import { isWebStream, release } from '../engine/live.js';
-import { ignore, isFunction, peek, returned } from '../engine/outcome.js';
+import { dispose, isWebStream } from '../engine/disposable-results.js';
+import { getProperty, ignore, isFunction, returned } from '../engine/outcome.js';
 
 /** Whether sending uses the body up: a web or Node stream, an async iterable, an iterator. */
 export const isOneShot = (body: unknown): boolean =>
   !!body &&
   typeof body === 'object' &&
   (Symbol.asyncIterator in body ||
-    ['getReader', 'pipe', 'next'].some((method) => isFunction(peek(body, method))));
+    ['getReader', 'pipe', 'next'].some((method) => isFunction(getProperty(body, method))));
 
 /** A copy of a body that its owner could change before a later attempt. */
 export function snapshotBody(body: BodyInit): BodyInit {
@@ -27,7 +27,7 @@ export function snapshotBody(body: BodyInit): BodyInit {
 /** Ends a stream that will never be sent. One that somebody else has begun to read is left alone. */
 export function cancelBody(body: unknown, reason: unknown): void {
   if (isWebStream(body)) body.cancel(reason).catch(ignore);
-  else release(returned(body));
+  else dispose(returned(body));
 }
 
 const withCrLf = (text: string): string => text.replace(/\r\n?|\n/g, '\r\n');
@@ -58,6 +58,6 @@ export function encodeForm(form: FormData): Blob {
 
 /** Whether it is a form, of any package, that `encodeForm` can use. React Native's files are no blobs. */
 export const isForm = (body: unknown): body is FormData =>
-  peek(body, Symbol.toStringTag as never) === 'FormData' &&
+  getProperty(body, Symbol.toStringTag as never) === 'FormData' &&
   Symbol.iterator in (body as object) &&
   [...(body as FormData)].every(([, value]) => typeof value === 'string' || value instanceof Blob);

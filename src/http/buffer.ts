@@ -1,4 +1,4 @@
-import type { Cancellation } from '../engine/cancellation.js';
+import type { CancelToken } from '../engine/cancellation.js';
 import { untilAborted } from '../engine/wait.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Bodies, Reply, Transport } from './transport.js';
@@ -8,7 +8,7 @@ export async function bufferReply(
   transport: Transport,
   reply: Reply,
   maxBytes: number,
-  scope: Cancellation | undefined,
+  scope: CancelToken | undefined,
 ): Promise<Reply> {
   const buffered = await (transport._buffer?.(reply, maxBytes, scope) ??
     bufferPieces(transport._bodies as Bodies<Reply>, reply, maxBytes, scope));
@@ -25,7 +25,7 @@ export async function bufferPieces(
   bodies: Bodies<Reply>,
   reply: Reply,
   maxBytes: number,
-  scope: Cancellation | undefined,
+  scope: CancelToken | undefined,
 ): Promise<Reply | undefined> {
   const body = bodies._take(reply);
   if (!body) return reply;

@@ -1,6 +1,6 @@
-import { CONTEXT, layerOf } from '../engine/call.js';
+import { setAttribute } from '../engine/call-attributes.js';
+import { CONTEXT, toCallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
-import { writeNote } from '../engine/notes.js';
 import { check } from '../engine/options.js';
 import { answerInResult } from '../faults/answer.js';
 import { ASKER, PASSER_BY, type PasserBy } from '../policies/cache/asker.js';
@@ -64,7 +64,11 @@ export function httpCacheKey(context: Context): string | undefined {
   const headers = request._copyHeaders();
   const reads = method === 'GET' || method === 'HEAD';
   if (!reads || instructsCaches(request, headers)) {
-    writeNote(layerOf(context), PASSER_BY, outdating(url, headers, reads ? isGone : isDone));
+    setAttribute(
+      toCallContext(context),
+      PASSER_BY,
+      outdating(url, headers, reads ? isGone : isDone),
+    );
     return undefined;
   }
   const personal =
@@ -72,6 +76,6 @@ export function httpCacheKey(context: Context): string | undefined {
     URL_WITH_CREDENTIALS.test(url) ||
     [...headers.keys()].some((name) => PERSONAL_HEADER.test(name));
   if (personal || hasOwnTerms(request) || hasUnseenIdentity(request)) return undefined;
-  writeNote(layerOf(context), ASKER, askerOf(request, headers));
+  setAttribute(toCallContext(context), ASKER, askerOf(request, headers));
   return keyFor(method, url, headers);
 }

@@ -1,6 +1,6 @@
 import { Router } from '../compose/router.js';
 import type { CallContext } from '../engine/call.js';
-import { coreOf, type PolicyCore } from '../engine/core.js';
+import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
 import type { Next } from '../engine/run.js';
 import { requestOf, type HttpRequest } from './request.js';
 
@@ -11,26 +11,26 @@ const MAX_KNOWN = 100;
 export class ChosenPolicy extends Router {
   readonly #choose: (request: HttpRequest) => unknown;
   /** Oldest first. They appear in `describe()`, and subscribers hear their changes of state. */
-  readonly #known = new Set<PolicyCore>();
+  readonly #known = new Set<PolicyBase>();
 
   constructor(owner: string, choose: (request: HttpRequest) => unknown) {
     super(owner, undefined);
     this.#choose = choose;
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return [...this.#known];
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const request = requestOf(context);
     if (!request) throw new TypeError(`${this._kind}: only a request can pick its policy`);
-    const policy = coreOf(this._kind, 'the result of policy', this.#choose(request));
+    const policy = requirePolicy(this._kind, 'the result of policy', this.#choose(request));
     if (!this.#known.has(policy)) this.#remember(policy);
     return this._route(policy, next, context);
   }
 
-  #remember(policy: PolicyCore): void {
+  #remember(policy: PolicyBase): void {
     this.#known.add(policy);
     this._attachInner(policy);
     const [oldest = policy] = this.#known;

@@ -1,9 +1,8 @@
+import { setAttribute } from '../engine/call-attributes.js';
 import type { CallContext } from '../engine/call.js';
-import { fromSignal, type Scope } from '../engine/cancellation.js';
+import { fromSignal, type CancelScope } from '../engine/cancellation.js';
 import type { ExecuteOptions } from '../engine/context.js';
-import { coreOf, POLICY, type PolicyCore } from '../engine/core.js';
-import { writeNote } from '../engine/notes.js';
-import { openContext } from '../engine/open-call.js';
+import { createRootContext } from '../engine/create-context.js';
 import {
   ANYTHING,
   BOOLEAN,
@@ -18,6 +17,7 @@ import {
   SIGNAL,
   type Rule,
 } from '../engine/options.js';
+import { POLICY, requirePolicy, type PolicyBase } from '../engine/policy-base.js';
 import type { StreamSettings } from '../stream/streams.js';
 import { AMENDER } from './amender.js';
 import { Tokens } from './auth.js';
@@ -38,7 +38,7 @@ const NO_OPTIONS: HttpCallOptions = {};
 /** The rules of an HTTP call, over any transport. One serves all the calls of a resilient client. */
 export class Client<Request extends Outgoing, Result extends Reply> implements Sender {
   readonly _transport: Transport;
-  readonly _policy: PolicyCore;
+  readonly _policy: PolicyBase;
   readonly _maxBufferBytes: number;
   readonly _beforeAttempt: HttpClientOptions<Result>['beforeAttempt'];
   readonly _tokens: Tokens | undefined;
@@ -71,7 +71,7 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     this._policy =
       typeof policy === 'function'
         ? new ChosenPolicy(owner, policy)
-        : coreOf(owner, 'policy', policy);
+        : requirePolicy(owner, 'policy', policy);
     this._maxBufferBytes = options.maxBufferBytes ?? 2 ** 24;
     this._beforeAttempt = options.beforeAttempt;
     this._tokens = auth === undefined ? undefined : new Tokens(owner, auth);
@@ -88,7 +88,7 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     request: Request,
     options: HttpCallOptions = NO_OPTIONS,
     signal: AbortSignal | null = null,
-    own?: Scope,
+    own?: CancelScope,
   ): Promise<Result> {
     try {
       return this.#run(request, options, signal, own) as Promise<Result>;
@@ -101,7 +101,7 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     request: Request,
     options: HttpCallOptions,
     signal: AbortSignal | null,
-    own: Scope | undefined,
+    own: CancelScope | undefined,
   ): Promise<unknown> {
     const owner = this._transport._name;
     const { stream } = check(owner, 'resilience', options, OBJECT);
@@ -109,13 +109,13 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
       stream === undefined ? this.#stream : this.#streamSettings('resilience.stream', stream);
     const exchange = new Exchange(this, request, this.#repeatSetting(request, options));
     const isPlain = options === NO_OPTIONS && signal === null;
-    const context = isPlain ? openContext() : this.#open(options, signal);
+    const context = isPlain ? createRootContext() : this.#open(options, signal);
     context._call._canRepeat = exchange._canRepeat.bind(exchange);
-    const scope = context._scope as Scope | undefined;
-    if (own && scope) scope._follow(own);
+    const scope = context._scope as CancelScope | undefined;
+    if (own && scope) scope._link(own);
     else if (own) context._scope = own;
-    writeNote(context, OUTGOING, request);
-    if (this._beforeAttempt ?? this._tokens) writeNote(context, AMENDER, exchange._amender);
+    setAttribute(context, OUTGOING, request);
+    if (this._beforeAttempt ?? this._tokens) setAttribute(context, AMENDER, exchange._amender);
 
     let attempt = (layer: CallContext): Promise<Reply> => exchange._attempt(layer);
     if (streaming) attempt = new BodyStreams(this._policy, context, streaming, exchange)._attempt;
@@ -133,8 +133,8 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     delete callOptions.stream;
     delete callOptions.canRepeat;
     callOptions.signal ??= check(this._transport._name, 'signal', signal, SIGNAL);
-    const context = openContext(callOptions);
-    if (signal && options.signal) (context._scope as Scope)._follow(fromSignal(signal));
+    const context = createRootContext(callOptions);
+    if (signal && options.signal) (context._scope as CancelScope)._link(fromSignal(signal));
     return context;
   }
 

@@ -1,8 +1,8 @@
 import type { CallContext } from '../engine/call.js';
 import type { ExecuteOptions } from '../engine/context.js';
+import { dispose } from '../engine/disposable-results.js';
 import { isLocalRejection } from '../engine/errors.js';
-import { release } from '../engine/live.js';
-import { peek, returned, thrown, type Outcome } from '../engine/outcome.js';
+import { getProperty, returned, thrown, type Outcome } from '../engine/outcome.js';
 import { delay } from '../engine/wait.js';
 import { readHeaders } from '../faults/headers.js';
 import { retryAfterOf } from '../faults/retry-after.js';
@@ -91,7 +91,7 @@ export class Exchange {
     if (!guard._mayHaveActed) throw error;
     const last = guard._lastRisked;
     // An abort was a policy's own doing, and would pass for the caller's.
-    if (last?.threw && peek(last.error, 'name') !== 'AbortError') throw last.error;
+    if (last?.threw && getProperty(last.error, 'name') !== 'AbortError') throw last.error;
     const answer = last?.threw === false ? `a ${(last.value as Reply).status}` : 'no answer';
     throw outcomeUnknown(this, `it got ${answer}, and then: ${(error as Error).message}`);
   }
@@ -117,7 +117,7 @@ export class Exchange {
       const why = `its repeat got a ${conflict.status}, which the first send may have caused`;
       throw Object.assign(outcomeUnknown(this, why), { response: conflict });
     }
-    release(outcome);
+    dispose(outcome);
     await delay(Math.max(waitMs, Math.min(retryAfterOf(outcome) ?? 0, 60_000)), context._scope);
     return this._attempt(context);
   }
@@ -171,7 +171,7 @@ export class Exchange {
     }
     const resends = this.#mayResend(reply);
     if (!tokens._refuse(grant, resends) || !resends) return false;
-    release(returned(reply));
+    dispose(returned(reply));
     return true;
   }
 
@@ -179,7 +179,7 @@ export class Exchange {
     try {
       return this._canRepeat(returned(reply));
     } catch (error) {
-      release(returned(reply));
+      dispose(returned(reply));
       throw error;
     }
   }

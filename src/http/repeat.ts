@@ -1,5 +1,5 @@
 import type { ExecuteOptions } from '../engine/context.js';
-import { BOOLEAN, evaluate } from '../engine/options.js';
+import { BOOLEAN, resolveOption } from '../engine/options.js';
 import type { Outcome } from '../engine/outcome.js';
 import { readHeaders } from '../faults/headers.js';
 import { isRefusal } from '../faults/refusal.js';
@@ -75,7 +75,13 @@ export class RepeatGuard {
   /** The answer for a policy: after `outcome` or, with none, beside a running attempt. */
   _allows(outcome: Outcome | undefined): boolean {
     if (this.#setting !== undefined) {
-      return (this.#verdict = evaluate('execute', 'canRepeat', this.#setting, outcome, BOOLEAN));
+      return (this.#verdict = resolveOption(
+        'execute',
+        'canRepeat',
+        this.#setting,
+        outcome,
+        BOOLEAN,
+      ));
     }
     return this.#isIdempotent() || (!!outcome && !this.#risked);
   }

@@ -1,8 +1,8 @@
-import { CONTEXT, layerOf, type CallContext } from '../engine/call.js';
+import { getAttribute, type CallAttribute } from '../engine/call-attributes.js';
+import { CONTEXT, toCallContext, type CallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
-import { readNote, type Note } from '../engine/notes.js';
 import { check } from '../engine/options.js';
-import { hasMethod, peek } from '../engine/outcome.js';
+import { getProperty, hasMethod } from '../engine/outcome.js';
 import { dropCredentials, withoutCredentials } from './credentials.js';
 import { parseUrl } from './url.js';
 
@@ -80,7 +80,7 @@ export abstract class Outgoing {
   }
 
   _option<Key extends keyof RequestInit>(key: Key): RequestInit[Key] {
-    return peek(this._options(), key) as RequestInit[Key];
+    return getProperty(this._options(), key) as RequestInit[Key];
   }
 
   /** The origin that an attempt at this layer goes to, if that is not the request's own. */
@@ -117,10 +117,10 @@ export abstract class Outgoing {
   }
 }
 
-export const OUTGOING: Note<Outgoing> = 'httpRequest';
+export const OUTGOING: CallAttribute<Outgoing> = 'httpRequest';
 
 export const outgoingOf = (context: Context): Outgoing | undefined =>
-  readNote(layerOf(context), OUTGOING);
+  getAttribute(toCallContext(context), OUTGOING);
 
 /**
  * The request that a call is for, or `undefined` if no resilient client made the call. Inside a
@@ -128,5 +128,5 @@ export const outgoingOf = (context: Context): Outgoing | undefined =>
  */
 export function requestOf(context: Context): HttpRequest | undefined {
   const request = outgoingOf(check('requestOf', 'the argument', context, CONTEXT));
-  return request?._describe(request._detourAt(layerOf(context)));
+  return request?._describe(request._detourAt(toCallContext(context)));
 }

@@ -1,5 +1,5 @@
 import { PolicyRejectedError } from '../engine/errors.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 
 const ANSWERS: Readonly<Record<string, readonly [status: number, text: string]>> = {
   LORIKEET_RATE_LIMITED: [429, 'Too Many Requests'],
@@ -13,7 +13,7 @@ const USUAL_WAIT_MS = 1_000;
 const MOST_WRAPPERS = 4;
 
 function rejectionIn(error: unknown): PolicyRejectedError | undefined {
-  for (let i = 0; i <= MOST_WRAPPERS; i++, error = peek(error, 'cause')) {
+  for (let i = 0; i <= MOST_WRAPPERS; i++, error = getProperty(error, 'cause')) {
     if (error instanceof PolicyRejectedError) return error;
   }
   return undefined;

@@ -1,7 +1,6 @@
 import { partition } from '../compose/partition.js';
-import { layerOf } from '../engine/call.js';
+import { toCallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
-import { Wrap } from '../engine/core.js';
 import type { Matcher } from '../engine/matcher.js';
 import {
   BOOLEAN,
@@ -16,7 +15,8 @@ import {
   type PolicyOptions,
   type Rules,
 } from '../engine/options.js';
-import { isObject, peek } from '../engine/outcome.js';
+import { getProperty, isObject } from '../engine/outcome.js';
+import { Wrap } from '../engine/policy-base.js';
 import type { AnyPolicy, Fixed, PolicyWrap } from '../engine/policy.js';
 import { isTransientStatus } from '../faults/status.js';
 import { handleHttpFaults, handleTransientHttp } from '../faults/transient.js';
@@ -120,7 +120,7 @@ export function standardLayers<T>(
     ? [partition({ name: 'origins', key: originOf, create })]
     : [];
   const [outer, inner] = [total(), attempt()];
-  const totalMs = peek(overrides.totalTimeout, 'ms') ?? overrides.totalTimeout;
+  const totalMs = getProperty(overrides.totalTimeout, 'ms') ?? overrides.totalTimeout;
   if (outer[0] && inner[0] && (totalMs === undefined || isObject(totalMs)))
     fitTotal(outer[0], inner[0]);
   const routing = [...(spread ? [spread] : []), ...quotas(overrides.adaptiveRateLimit)];
@@ -131,7 +131,7 @@ export function standardLayers<T>(
 
 function originOf(context: Context): string {
   const request = outgoingOf(context);
-  return request ? (request._detourAt(layerOf(context)) ?? request._origin) : '';
+  return request ? (request._detourAt(toCallContext(context)) ?? request._origin) : '';
 }
 
 function quotas(given: StandardHttpPolicyOptions['adaptiveRateLimit']): AnyPolicy[] {

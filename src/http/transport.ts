@@ -1,7 +1,7 @@
 // The seam between the rules of an HTTP call and a client. To add a client: describe its request
 // with an `Outgoing`, implement `Transport`, and hand each call to a `Client`.
 import type { CallContext } from '../engine/call.js';
-import type { Cancellation } from '../engine/cancellation.js';
+import type { CancelToken } from '../engine/cancellation.js';
 import type { Source } from '../stream/source.js';
 import type { Outgoing } from './request.js';
 
@@ -62,6 +62,6 @@ export interface Transport<Request extends Outgoing = Outgoing, Result extends R
   _buffer?(
     reply: Result,
     maxBytes: number,
-    scope: Cancellation | undefined,
+    scope: CancelToken | undefined,
   ): Promise<Result | undefined>;
 }

@@ -1,10 +1,10 @@
 import type { Rule } from '../engine/options.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 
 /** What relative URLs are resolved against, in a page or a web worker. */
 export const baseUrl = (): string | undefined =>
-  (peek(peek(globalThis, 'document'), 'baseURI') ?? peek(peek(globalThis, 'location'), 'href')) as
-    string | undefined;
+  (getProperty(getProperty(globalThis, 'document'), 'baseURI') ??
+    getProperty(getProperty(globalThis, 'location'), 'href')) as string | undefined;
 
 export function parseUrl(text: string, base?: string): URL | undefined {
   try {

@@ -14,8 +14,8 @@ import {
   type Rules,
 } from '../engine/options.js';
 import type { Policy } from '../engine/policy.js';
-import { whenOver, type Next } from '../engine/run.js';
-import { StatefulPolicy, type Refusal } from '../engine/stateful.js';
+import { onRunEnd, type Next } from '../engine/run.js';
+import { StatefulPolicy, type Rejection } from '../engine/stateful-policy.js';
 import { afterWait } from './shared/admissions.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
@@ -115,7 +115,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
       return this.#holdSlot(next(context), context);
     }
     if (observeOnly) {
-      this._reportRefusal(context, this.#refusal('full'));
+      this._reportRejection(context, this.#refusal('full'));
       return next(context);
     }
     if (!this.#queue._makeRoom(context, queue)) return this._reject(context, this.#refusal('full'));
@@ -131,10 +131,10 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     });
   }
 
-  /** `whenOver` makes two closures a call, which only a stream needs. */
+  /** `onRunEnd` makes two closures a call, which only a stream needs. */
   #holdSlot(running: Promise<unknown>, context: CallContext): Promise<unknown> {
     return context._call._streaming
-      ? whenOver(running, context, this.#freeSlot)
+      ? onRunEnd(running, context, this.#freeSlot)
       : running.then(this.#onValue, this.#onError);
   }
 
@@ -153,9 +153,13 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     this.#queue._advance();
   };
 
-  #refusal(why: string): Refusal {
+  #refusal(why: string): Rejection {
     const { limit, queue } = this._settings;
     const figures = `${this.active} of ${limit} running, ${this.queued} of ${queue} queued`;
-    return { _class: BulkheadRejectedError, _why: `${why} (${figures})`, _hook: this.#onRejected };
+    return {
+      _errorClass: BulkheadRejectedError,
+      _reason: `${why} (${figures})`,
+      _hook: this.#onRejected,
+    };
   }
 }

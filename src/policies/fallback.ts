@@ -1,13 +1,13 @@
 import type { Action, CallContext } from '../engine/call.js';
-import { PolicyCore } from '../engine/core.js';
+import { dependsOn } from '../engine/disposable-results.js';
 import type { FallbackEvent, Hook } from '../engine/events.js';
-import { uses } from '../engine/live.js';
-import { errorsBut, judgeOf, MATCHER, type Matcher } from '../engine/matcher.js';
+import { markFallbackResult } from '../engine/fallback-marker.js';
+import { allErrorsExcept, failurePredicateOf, MATCHER, type Matcher } from '../engine/matcher.js';
 import { ANYTHING, checkOptions, FUNCTION, STRING, type PolicyOptions } from '../engine/options.js';
 import { capture, unwrap, type Awaitable, type Outcome } from '../engine/outcome.js';
+import { PolicyBase } from '../engine/policy-base.js';
 import type { Fixed, Policy } from '../engine/policy.js';
-import { standIn, type Next } from '../engine/run.js';
-import { markSubstitute } from '../engine/substitutes.js';
+import { runFallbackAction, type Next } from '../engine/run.js';
 import { copyConstant } from '../faults/response-copy.js';
 
 export type FallbackOptions<T = unknown, F = T> = PolicyOptions & {
@@ -46,7 +46,7 @@ export function fallback<F, T = unknown>(
   return new FallbackPolicy(given);
 }
 
-class FallbackPolicy extends PolicyCore {
+class FallbackPolicy extends PolicyBase {
   readonly #options: FallbackOptions;
 
   constructor(options: FallbackOptions) {
@@ -54,7 +54,7 @@ class FallbackPolicy extends PolicyCore {
       'fallback',
       options.name,
       { action: options.action },
-      judgeOf(options.handle, errorsBut()),
+      failurePredicateOf(options.handle, allErrorsExcept()),
     );
     this.#options = { ...options };
   }
@@ -63,8 +63,8 @@ class FallbackPolicy extends PolicyCore {
     return this._onPossibleFault(next(context), async (outcome) => {
       if (!(await this._isFault(context, outcome))) return unwrap(outcome);
       const substitute = await capture(this.#substitute(outcome, context));
-      if (!uses(substitute, outcome)) this._discard(context, outcome);
-      if (!substitute.threw) markSubstitute(context, substitute.value);
+      if (!dependsOn(substitute, outcome)) this._discard(context, outcome);
+      if (!substitute.threw) markFallbackResult(context, substitute.value);
       return unwrap(substitute);
     });
   }
@@ -74,6 +74,6 @@ class FallbackPolicy extends PolicyCore {
     await this._emitAndRunHook(context, { type: 'fallback', outcome }, onFallback);
     const make: Action = (layer) =>
       action ? action({ outcome, context: layer }) : copyConstant(value);
-    return standIn(make, context);
+    return runFallbackAction(make, context);
   }
 }

@@ -1,5 +1,5 @@
-import { around, type CallContext } from '../engine/call.js';
-import { fromSignal, Scope, unwatch } from '../engine/cancellation.js';
+import { enclosingContext, type CallContext } from '../engine/call.js';
+import { CancelScope, fromSignal, unregister } from '../engine/cancellation.js';
 import { PolicyRejectedError } from '../engine/errors.js';
 import type { Hook, RejectedEvent } from '../engine/events.js';
 import {
@@ -11,10 +11,10 @@ import {
   STRING,
   type PolicyOptions,
 } from '../engine/options.js';
-import type { Policy } from '../engine/policy.js';
 import { capture } from '../engine/outcome.js';
-import { closeScopeAfter, whenOver, type Next } from '../engine/run.js';
-import { StatefulPolicy } from '../engine/stateful.js';
+import type { Policy } from '../engine/policy.js';
+import { closeScopeAfter, onRunEnd, type Next } from '../engine/run.js';
+import { StatefulPolicy } from '../engine/stateful-policy.js';
 import { afterWait } from './shared/admissions.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
@@ -118,9 +118,9 @@ class GatePolicy extends StatefulPolicy implements Gate {
       for (const cancelRun of this.#inside.values()) cancelRun(source?.reason);
     };
     if (source?.aborted) cancel();
-    const watch = source?._watch(cancel);
+    const watch = source?._register(cancel);
     await empty;
-    unwatch(watch);
+    unregister(watch);
   }
 
   override _state(): Record<string, unknown> {
@@ -159,12 +159,12 @@ class GatePolicy extends StatefulPolicy implements Gate {
   /** A call that is inside could not finish if the calls nested in it were kept out. */
   #isPartOfCallInside(context: CallContext): boolean {
     let layer: CallContext | undefined = context;
-    while (layer && !this.#inside.has(layer)) layer = around(layer);
+    while (layer && !this.#inside.has(layer)) layer = enclosingContext(layer);
     return !!layer;
   }
 
   #admit(next: Next, context: CallContext): Promise<unknown> {
-    const scope = new Scope(context._scope);
+    const scope = new CancelScope(context._scope);
     const layer = context._derive(scope);
     const result = new Promise((resolve, reject) => {
       let settled = false;
@@ -183,13 +183,17 @@ class GatePolicy extends StatefulPolicy implements Gate {
         settled = true;
       });
     });
-    return whenOver(result, context, () => {
+    return onRunEnd(result, context, () => {
       this.#inside.delete(layer);
       if (!this.active) this.#onEmpty.splice(0).forEach((resolve) => resolve());
     });
   }
 
   #refuse(context: CallContext, why: string): Promise<never> {
-    return this._reject(context, { _class: GateRejectedError, _why: why, _hook: this.#onRejected });
+    return this._reject(context, {
+      _errorClass: GateRejectedError,
+      _reason: why,
+      _hook: this.#onRejected,
+    });
   }
 }

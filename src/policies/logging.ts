@@ -6,12 +6,12 @@ import { handleAll, MATCHER, type Matcher } from '../engine/matcher.js';
 import {
   checkOptions,
   either,
-  evaluate,
   FUNCTION,
+  resolveOption,
   STRING,
   type PolicyOptions,
 } from '../engine/options.js';
-import { peek, type Outcome } from '../engine/outcome.js';
+import { getProperty, type Outcome } from '../engine/outcome.js';
 import type { Fixed, Policy } from '../engine/policy.js';
 import { summarize } from '../faults/summary.js';
 
@@ -44,7 +44,7 @@ function withoutSecrets(url: string): string {
 
 /** The start of an error's message, less the credentials, query and fragment of any URL in it. */
 function safeMessage(error: unknown): string | undefined {
-  const whole = typeof error === 'string' ? error : peek(error, 'message');
+  const whole = typeof error === 'string' ? error : getProperty(error, 'message');
   if (typeof whole !== 'string') return undefined;
   let message = whole;
   if (message.length > LONGEST_MESSAGE) {
@@ -68,7 +68,8 @@ export function logging<T = unknown>(options: LoggingOptions<T> = {}): Policy<Fi
     outcome,
   }: CustomPolicyEvent<{ outcome: Outcome }>): unknown => {
     // Some loggers are functions themselves.
-    const log = 'warn' in logger ? logger : evaluate('logging', 'logger', logger, context, LOGGER);
+    const log =
+      'warn' in logger ? logger : resolveOption('logging', 'logger', logger, context, LOGGER);
     const { correlationId, operationKey, attempt } = context;
     const what = outcome.threw ? 'the action threw' : 'the action returned a fault';
     return writeLog(log, 'warn', `${policy}: ${what}`, {

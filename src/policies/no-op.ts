@@ -1,6 +1,6 @@
 import type { CallContext } from '../engine/call.js';
-import { PolicyCore } from '../engine/core.js';
 import { checkOptions, STRING, type PolicyOptions } from '../engine/options.js';
+import { PolicyBase } from '../engine/policy-base.js';
 import type { Policy } from '../engine/policy.js';
 import type { Next } from '../engine/run.js';
 
@@ -10,7 +10,7 @@ export function noOp(options: PolicyOptions = {}): Policy {
   return new NoOpPolicy('noOp', options.name);
 }
 
-class NoOpPolicy extends PolicyCore {
+class NoOpPolicy extends PolicyBase {
   _run(next: Next, context: CallContext): Promise<unknown> {
     return next(context);
   }

@@ -1,25 +1,25 @@
 import type { CallContext } from '../engine/call.js';
-import { Scope, type Watcher } from '../engine/cancellation.js';
+import { CancelScope, type AbortListener } from '../engine/cancellation.js';
 import type { Context } from '../engine/context.js';
-import { PolicyCore } from '../engine/core.js';
 import { TimeoutRejectedError } from '../engine/errors.js';
 import type { Hook, TimeoutEvent } from '../engine/events.js';
 import {
   checkOptions,
   DURATION,
   either,
-  evaluate,
   FUNCTION,
   oneOf,
+  resolveOption,
   shorthand,
   STRING,
   type PolicyOptions,
 } from '../engine/options.js';
 import { capture } from '../engine/outcome.js';
-import { isWaiting, waitedMs } from '../engine/own-waits.js';
+import { PolicyBase } from '../engine/policy-base.js';
 import type { Policy } from '../engine/policy.js';
+import { isQueued, queuedMs } from '../engine/queue-time.js';
 import { closeScope, type Next } from '../engine/run.js';
-import { graceFor, now, startPatientTimer, startTimer } from '../engine/time.js';
+import { now, stallGraceMs, startStallTolerantTimer, startTimer } from '../engine/time.js';
 import type { Expiry } from './shared/timeout-blame.js';
 
 export interface TimeoutOptions extends PolicyOptions {
@@ -40,7 +40,7 @@ export function timeout(options: number | TimeoutOptions, ...extra: unknown[]): 
   return new TimeoutPolicy(shorthand('timeout', 'ms', options, extra));
 }
 
-class TimeoutPolicy extends PolicyCore {
+class TimeoutPolicy extends PolicyBase {
   declare readonly _settings: Required<Pick<TimeoutOptions, 'ms' | 'strategy'>>;
   /** Set on an attempt's timeout, whose clock stands still during a wait for a client's pool. */
   declare _sparesWaits?: true;
@@ -64,7 +64,7 @@ class TimeoutPolicy extends PolicyCore {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const ms = evaluate('timeout', 'ms', this._settings.ms, context, DURATION);
+    const ms = resolveOption('timeout', 'ms', this._settings.ms, context, DURATION);
     return new TimedRun(this, context, ms)._start(next);
   }
 }
@@ -72,12 +72,12 @@ class TimeoutPolicy extends PolicyCore {
 /** One run of what is inside a timeout. */
 class TimedRun {
   private readonly _pessimistic: boolean;
-  private readonly _scope: Scope;
+  private readonly _scope: CancelScope;
   private readonly _layer: CallContext;
   private _running: Promise<unknown> | undefined = undefined;
   private _stopTimer: (() => void) | undefined = undefined;
   /** Rejects a pessimistic timeout's result, whatever the action does. */
-  private _walkAway: Watcher | undefined = undefined;
+  private _walkAway: AbortListener | undefined = undefined;
   private _expiry: Expiry | undefined = undefined;
   /** The time that has been given back for waits in a client's pool. */
   private _sparedMs = 0;
@@ -89,7 +89,7 @@ class TimedRun {
   ) {
     this._pessimistic = _policy._settings.strategy === 'pessimistic';
     const due = now() + _ms;
-    this._scope = new Scope(_context._scope, due);
+    this._scope = new CancelScope(_context._scope, due);
     this._layer = _context._derive(this._scope);
     if (_ms < Infinity) this._stopTimer = startTimer(_ms, this._onTimer.bind(this, due));
   }
@@ -141,16 +141,16 @@ class TimedRun {
   }
 
   private _onTimer(due: number): void {
-    const graceMs = graceFor(this._ms, due);
+    const graceMs = stallGraceMs(this._ms, due);
     if (graceMs) this._stopTimer = startTimer(graceMs, () => this._expire());
     else this._expire();
   }
 
   private _expire(): void {
     const { _policy: policy, _layer: layer, _ms: ms } = this;
-    const lostMs = Math.max(0, waitedMs(layer) - this._sparedMs);
-    const waiting = isWaiting(layer);
-    if (policy._sparesWaits && layer._ownWaits?._forPool && (waiting || lostMs)) {
+    const lostMs = Math.max(0, queuedMs(layer) - this._sparedMs);
+    const waiting = isQueued(layer);
+    if (policy._sparesWaits && layer._queueTime?._forPool && (waiting || lostMs)) {
       // The floor keeps a wait that began at the last moment from being polled.
       this._extend(waiting ? Math.max(lostMs, ms / 10) : lostMs);
       return;
@@ -162,9 +162,9 @@ class TimedRun {
   }
 
   private _extend(moreMs: number): void {
-    this._sparedMs = Math.max(this._sparedMs + moreMs, waitedMs(this._layer));
+    this._sparedMs = Math.max(this._sparedMs + moreMs, queuedMs(this._layer));
     this._scope._deadline = Math.min(now() + moreMs, this._context._scope?._deadline ?? Infinity);
-    this._stopTimer = startPatientTimer(moreMs, () => this._expire());
+    this._stopTimer = startStallTolerantTimer(moreMs, () => this._expire());
   }
 
   private _error(details?: ErrorOptions): TimeoutRejectedError {

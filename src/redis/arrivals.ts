@@ -1,5 +1,5 @@
 import type { CallContext } from '../engine/call.js';
-import { countWait } from '../engine/own-waits.js';
+import { trackWait } from '../engine/queue-time.js';
 import { waitFor } from '../engine/wait.js';
 
 /** A call that is about to be put to Redis, or waits for its answer. */
@@ -33,8 +33,8 @@ export class Arrivals<Verdict> {
     };
     if (observed) return new Promise(add);
     const waiting = waitFor<Promise<Verdict>>(context._scope, (resolve) => {
-      const endWait = (): void => countWait(context, -1);
-      countWait(context, 1);
+      const endWait = (): void => trackWait(context, -1);
+      trackWait(context, 1);
       add((verdict) => {
         endWait();
         resolve(verdict);

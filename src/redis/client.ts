@@ -1,7 +1,7 @@
 // The clients share method names but not their arguments, and most take the wrong form without
 // complaint. Only this file knows which is which.
 import type { Rule } from '../engine/options.js';
-import { hasMethod, isObject, peek } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
 
 type Reply = PromiseLike<unknown>;
 
@@ -49,9 +49,10 @@ export const CLIENT: Rule = [
 export function lookalikeOf(value: unknown): string | undefined {
   if (hasMethod(value, 'internal_send_command'))
     return 'node-redis 3 or older, which takes callbacks';
-  if (peek(peek(value, 'options'), 'legacyMode')) return 'node-redis 4 in legacyMode; pass its v4';
+  if (getProperty(getProperty(value, 'options'), 'legacyMode'))
+    return 'node-redis 4 in legacyMode; pass its v4';
   const isBatch =
-    peek(value, 'isPipeline') === true ||
+    getProperty(value, 'isPipeline') === true ||
     hasMethod(value, 'execAsPipeline') ||
     (hasMethod(value, 'chain') && !isUpstash(value as AcceptedClient));
   return isBatch ? 'a pipeline or a transaction' : undefined;
@@ -78,7 +79,7 @@ const isLegacy = (client: AcceptedClient): client is LegacyNodeRedis =>
 const isNodeRedis = (client: AcceptedClient): client is NodeRedis => hasMethod(client, 'evalSha');
 
 export const isCluster = (client: AcceptedClient): boolean =>
-  isNodeRedis(client) ? 'masters' in client : peek(client, 'isCluster') === true;
+  isNodeRedis(client) ? 'masters' in client : getProperty(client, 'isCluster') === true;
 
 /** Whether it is a library's client, and not a stand-in with only the methods that it needs. */
 export const isLibraryClient = (client: AcceptedClient): boolean =>
@@ -129,7 +130,7 @@ function upstashDriver(client: UpstashRedis): Driver {
       (value) => (isObject(value) ? JSON.stringify(value) : value),
       (error: unknown) => {
         // It adds words before Redis's, and after them the whole command, a cached value included.
-        const message = textOf(peek(error, 'message'));
+        const message = textOf(getProperty(error, 'message'));
         const own = message.replace(/^Command failed: |, command was: .*$/gs, '');
         throw own === message ? error : new Error(own);
       },
@@ -150,9 +151,9 @@ export const textOf = (reply: unknown): string => String(reply);
 /** Whether Redis said, as its versions do, that this user may not run a script or what is in it. */
 export const isForbidden = (error: unknown): boolean =>
   /NOPERM|ACL failure|user executing the script|unknown command/i.test(
-    textOf(peek(error, 'message')),
+    textOf(getProperty(error, 'message')),
   );
 
 /** Whether Redis refused with one of these codes. Before Redis 7, a script's come after a `-`. */
 export const hasCode = (error: unknown, ...codes: string[]): boolean =>
-  new RegExp(`(?:^| -)(?:${codes.join('|')})\\b`).test(textOf(peek(error, 'message')));
+  new RegExp(`(?:^| -)(?:${codes.join('|')})\\b`).test(textOf(getProperty(error, 'message')));

@@ -1,7 +1,7 @@
 import type { CallContext } from '../engine/call.js';
-import { countWait } from '../engine/own-waits.js';
-import type { Refusal, StatefulPolicy } from '../engine/stateful.js';
-import { now, startPatientTimer } from '../engine/time.js';
+import { trackWait } from '../engine/queue-time.js';
+import type { Rejection, StatefulPolicy } from '../engine/stateful-policy.js';
+import { now, startStallTolerantTimer } from '../engine/time.js';
 import { untilAborted } from '../engine/wait.js';
 import { driverFor, isCluster, type AcceptedClient } from './client.js';
 import type { RedisSettings } from './options.js';
@@ -73,7 +73,7 @@ export class Link {
     const { _client: client, _timeoutMs: timeoutMs, _outage: outageAtStart } = this;
     return new Promise<T>((resolve, reject) => {
       let timedOutAt: number | undefined;
-      const stop = startPatientTimer(timeoutMs, () => {
+      const stop = startStallTolerantTimer(timeoutMs, () => {
         timedOutAt = now();
         const error = new Error(`Redis did not answer within ${timeoutMs} ms`);
         if (!isCluster(client)) {
@@ -110,9 +110,9 @@ export class Link {
   }
 
   /** What a call is told that is refused because Redis is down. */
-  _whyBlind(): Pick<Refusal, '_why' | '_details'> {
+  _whyBlind(): Pick<Rejection, '_reason' | '_details'> {
     return {
-      _why: `Redis is down, so the limit cannot be checked; try again in ${PAUSE_MS} ms`,
+      _reason: `Redis is down, so the limit cannot be checked; try again in ${PAUSE_MS} ms`,
       _details: { retryAfterMs: PAUSE_MS, cause: this._outage?._error },
     };
   }
@@ -136,10 +136,10 @@ export class Link {
  * so that a timeout during the wait is no mark against the dependency.
  */
 export async function holdFor<T>(context: CallContext, answer: Promise<T>): Promise<T> {
-  countWait(context, 1);
+  trackWait(context, 1);
   try {
     return await untilAborted(context._scope, answer);
   } finally {
-    countWait(context, -1);
+    trackWait(context, -1);
   }
 }

@@ -1,4 +1,3 @@
-import type { PolicyCore } from '../engine/core.js';
 import {
   checkOptions,
   oneOf,
@@ -8,7 +7,8 @@ import {
   type Rule,
   type Rules,
 } from '../engine/options.js';
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import type { PolicyDescription } from '../engine/policy.js';
 import { CLIENT, lookalikeOf, type AcceptedClient } from './client.js';
 
@@ -35,7 +35,7 @@ export function checkRedisOptions<Options extends RedisOptions>(
   rules: NoInfer<Rules<Omit<Options, keyof RedisOptions>>>,
   ...required: (keyof Options & string)[]
 ): void {
-  const redis = peek(options, 'redis');
+  const redis = getProperty(options, 'redis');
   // The usual message would show the string, and a connection URL may hold a password.
   const mistake = typeof redis === 'string' ? 'a string' : lookalikeOf(redis);
   if (mistake) throw new TypeError(`${owner}: redis must be ${CLIENT[0]}; got ${mistake}`);
@@ -87,7 +87,7 @@ export function outageSettings(
 
 /** The options that would build a policy with these settings. Those in its key cannot change. */
 export function optionsAfterChange(
-  policy: PolicyCore,
+  policy: PolicyBase,
   link: { readonly _client: AcceptedClient },
   settings: Record<string, unknown>,
   inKey = ['prefix'],

@@ -1,9 +1,9 @@
 import type { Context, ExecuteOptions } from '../engine/context.js';
-import { coreOf } from '../engine/core.js';
+import { createRootContext, EXECUTE_RULES } from '../engine/create-context.js';
 import { abortError } from '../engine/errors.js';
-import { EXECUTE_RULES, openContext } from '../engine/open-call.js';
 import { BOOLEAN, check, checkOptions, DURATION, FUNCTION } from '../engine/options.js';
 import { ignore, type Awaitable } from '../engine/outcome.js';
+import { requirePolicy } from '../engine/policy-base.js';
 import type { Policy } from '../engine/policy.js';
 import { onCollected } from './collected.js';
 import type { Flow } from './flow.js';
@@ -51,7 +51,7 @@ export function executeStream<Item>(
   action: (context: Context, last: Item | undefined) => Awaitable<Streamed<Item>>,
   options: ExecuteStreamOptions<NoInfer<Item>> = {},
 ): ItemStream<Item> {
-  const core = coreOf(OWNER, 'the policy', policy);
+  const core = requirePolicy(OWNER, 'the policy', policy);
   check(OWNER, 'the action', action, FUNCTION);
   checkOptions(OWNER, options, {
     ...EXECUTE_RULES,
@@ -62,7 +62,7 @@ export function executeStream<Item>(
   const { idleMs = Infinity, commitWhen, resume = false, ...callOptions } = options;
   const settings = { _idleMs: idleMs, _commitWhen: commitWhen, _resume: resume };
   const reading = new Reading(
-    () => new ItemStreams(core, openContext(callOptions, OWNER), settings),
+    () => new ItemStreams(core, createRootContext(callOptions, OWNER), settings),
     action as StreamAction,
   );
   return handleFor(reading) as ItemStream<Item>;

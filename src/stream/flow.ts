@@ -1,10 +1,10 @@
 import type { CallContext, OpenStream } from '../engine/call.js';
-import { Scope } from '../engine/cancellation.js';
+import { CancelScope } from '../engine/cancellation.js';
+import { dispose } from '../engine/disposable-results.js';
 import { abortError } from '../engine/errors.js';
-import { release } from '../engine/live.js';
+import { isFallbackResult } from '../engine/fallback-marker.js';
 import { notify } from '../engine/notify.js';
 import { capture, returned, thrown, type Outcome } from '../engine/outcome.js';
-import { isSubstituted } from '../engine/substitutes.js';
 import { untilAborted } from '../engine/wait.js';
 import type { Segment } from './segment.js';
 
@@ -28,9 +28,9 @@ export interface Resumption {
 
 /** What a flow needs of its call. */
 export interface FlowOwner {
-  _find(result: unknown): Flow | undefined;
+  _openStreamOf(result: unknown): Flow | undefined;
   /** A layer inside `context` for the attempts that resume. */
-  _resumingLayer(context: CallContext, scope: Scope, resumption: Resumption): CallContext;
+  _resumingLayer(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext;
   readonly _resumes: boolean;
   _forget(flow: Flow): void;
 }
@@ -56,7 +56,7 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
   /** The failure that it ended with, until a read has been told. */
   #failure: Outcome | undefined;
   /** Cancels the attempts to resume that are under way. */
-  #resuming: Scope | undefined;
+  #resuming: CancelScope | undefined;
   /** The latest read, and how many have not settled. */
   #latest: Promise<unknown> | undefined;
   #reads = 0;
@@ -84,7 +84,7 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
 
   _onFault(context: CallContext, resume: Resume): void {
     // The action cannot go on from an item that a substitute gave.
-    if (!this.#owner._resumes || isSubstituted(context)) return;
+    if (!this.#owner._resumes || isFallbackResult(context)) return;
     this.#holders.push({ _context: context, _resume: resume });
   }
 
@@ -160,22 +160,22 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
 
   /** Lets a retry open the stream again. On success, this flow goes on from the new one's source. */
   async #resume(resumer: Resumer, error: unknown): Promise<Outcome> {
-    const scope = (this.#resuming = new Scope(resumer._context._scope));
+    const scope = (this.#resuming = new CancelScope(resumer._context._scope));
     const resumption = { _error: error, _last: this.#last };
     const layer = this.#owner._resumingLayer(resumer._context, scope, resumption);
     const opening = resumer._resume(layer, thrown(error));
     const outcome = await capture(Promise.resolve(untilAborted(scope, opening)));
     resumption._error = undefined;
-    const successor = outcome.threw ? undefined : this.#owner._find(outcome.value);
+    const successor = outcome.threw ? undefined : this.#owner._openStreamOf(outcome.value);
     if (successor && !scope.aborted) {
-      this.#takeOver(successor, [scope._stopFollowing.bind(scope), resumer]);
+      this.#takeOver(successor, [scope._unlink.bind(scope), resumer]);
       return outcome;
     }
-    scope._stopFollowing();
+    scope._unlink();
     if (scope.aborted) return thrown(scope.reason);
     if (outcome.threw) return outcome;
     // An answer that is no continuation, such as a 503 that the retry gave up on.
-    release(outcome);
+    dispose(outcome);
     return thrown(error);
   }
 

@@ -1,4 +1,4 @@
-import { now, startPatientTimer } from '../engine/time.js';
+import { now, startStallTolerantTimer } from '../engine/time.js';
 
 /**
  * Limits each of a series of waits. A timer for each would cost more than the item that it waits
@@ -33,7 +33,7 @@ export class IdleTimer {
 
   #start(ms: number): void {
     const wait = this.#waits;
-    this.#stopTimer = startPatientTimer(ms, () => {
+    this.#stopTimer = startStallTolerantTimer(ms, () => {
       this.#stopTimer = undefined;
       if (this.#since === undefined) return;
       const leftMs = this.#since + this._ms - now();

@@ -1,8 +1,8 @@
 import type { Action, CallContext } from '../engine/call.js';
-import { Scope } from '../engine/cancellation.js';
-import type { PolicyCore } from '../engine/core.js';
-import { release } from '../engine/live.js';
+import { CancelScope } from '../engine/cancellation.js';
+import { dispose } from '../engine/disposable-results.js';
 import { returned } from '../engine/outcome.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import { Flow } from './flow.js';
 import { Segment } from './segment.js';
 import { notAStream, sourceOf, type Source } from './source.js';
@@ -12,15 +12,15 @@ export type StreamAction = (context: CallContext, last: unknown) => unknown;
 
 /** One call of `executeStream`. The result of each attempt is its flow. */
 export class ItemStreams extends Streams {
-  readonly #policy: PolicyCore;
+  readonly #policy: PolicyBase;
   readonly #root: CallContext;
-  readonly #scope: Scope;
+  readonly #scope: CancelScope;
 
-  constructor(policy: PolicyCore, root: CallContext, settings: StreamSettings) {
+  constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings) {
     super(policy, root, settings);
     this.#policy = policy;
     this.#root = root;
-    this.#scope = (root._scope as Scope | undefined) ?? new Scope();
+    this.#scope = (root._scope as CancelScope | undefined) ?? new CancelScope();
     root._scope = this.#scope;
   }
 
@@ -66,7 +66,7 @@ export class ItemStreams extends Streams {
     const listsAllowed = who !== 'the action';
     const source = sourceOf(value, listsAllowed);
     if (source) return source;
-    release(returned(value));
+    dispose(returned(value));
     const error = notAStream(who, listsAllowed ? 'an iterable' : 'an async iterable', value);
     // A mistake in the program, not a fault: no policy should retry it, count it or cover it up.
     if (!context._scope?.aborted) this._cancel(error);

@@ -1,5 +1,5 @@
 import type { CallContext } from '../engine/call.js';
-import { Scope } from '../engine/cancellation.js';
+import { CancelScope } from '../engine/cancellation.js';
 import { ignore, type Awaitable } from '../engine/outcome.js';
 import { IdleTimer } from './idle-timer.js';
 import type { Source } from './source.js';
@@ -16,7 +16,7 @@ export class Segment {
   readonly _context: CallContext;
   /** Hears that the layers outside were cancelled. */
   _onCancel: ((reason: unknown) => void) | undefined;
-  readonly #scope: Scope;
+  readonly #scope: CancelScope;
   readonly #idle: IdleTimer | undefined;
   #source: Source | undefined;
   /** Ends the wait that is under way. */
@@ -24,7 +24,7 @@ export class Segment {
   #tidying: Promise<unknown> | undefined;
 
   constructor(outer: CallContext, limit?: IdleLimit) {
-    const scope = (this.#scope = new Scope(outer._scope));
+    const scope = (this.#scope = new CancelScope(outer._scope));
     this._context = outer._derive(scope);
     if (limit && limit._ms < Infinity) {
       this.#idle = new IdleTimer(limit._ms, () => scope._abort(limit._expire(outer)));
@@ -75,7 +75,7 @@ export class Segment {
   _complete(): void {
     this.#idle?._stop();
     this.#scope._onAbort = undefined;
-    this.#scope._stopFollowing();
+    this.#scope._unlink();
   }
 
   /**

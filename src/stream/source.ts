@@ -1,5 +1,5 @@
-import { closeStream, isResponse, isWebStream } from '../engine/live.js';
-import { show } from '../engine/options.js';
+import { closeStream, isResponse, isWebStream } from '../engine/disposable-results.js';
+import { formatValue } from '../engine/options.js';
 import { hasMethod, ignore, isObject, type Awaitable } from '../engine/outcome.js';
 
 /** Something to read items from, whatever kind of stream it is. */
@@ -46,7 +46,7 @@ function describe(value: unknown): string {
   if (typeof value === 'string') return 'a string';
   if (Array.isArray(value)) return 'an array';
   if (isResponse(value)) return 'a Response (give its body, or use resilientFetch({ stream }))';
-  return isObject(value) ? 'an object that is neither' : show(value);
+  return isObject(value) ? 'an object that is neither' : formatValue(value);
 }
 
 export const notAStream = (who: string, allowed: string, value: unknown): TypeError =>

@@ -1,10 +1,10 @@
-import type { Action, CallContext, Streaming } from '../engine/call.js';
-import type { Scope } from '../engine/cancellation.js';
-import type { PolicyCore } from '../engine/core.js';
+import type { Action, CallContext, StreamingCall } from '../engine/call.js';
+import type { CancelScope } from '../engine/cancellation.js';
 import { TimeoutRejectedError } from '../engine/errors.js';
 import { isObject, type Awaitable } from '../engine/outcome.js';
-import { hasDeadline } from '../engine/own-waits.js';
-import { invoke } from '../engine/run.js';
+import type { PolicyBase } from '../engine/policy-base.js';
+import { hasDeadline } from '../engine/queue-time.js';
+import { invokeAction } from '../engine/run.js';
 import { Flow, type FlowOwner, type Resumption } from './flow.js';
 import { Segment, type IdleLimit } from './segment.js';
 import type { Source } from './source.js';
@@ -20,7 +20,7 @@ export interface StreamSettings {
 const MOST_HELD = 1_000;
 
 /** The streams of one call. A subclass says what its results are, and how they are read. */
-export class Streams implements Streaming, FlowOwner {
+export class Streams implements StreamingCall, FlowOwner {
   readonly _resumes: boolean;
   readonly #settings: StreamSettings;
   readonly #idle: IdleLimit;
@@ -31,7 +31,7 @@ export class Streams implements Streaming, FlowOwner {
   readonly #resumptions = new WeakMap<CallContext, Resumption>();
 
   /** Makes a streaming call of the one that `root` is the outermost layer of. */
-  constructor(policy: PolicyCore, root: CallContext, settings: StreamSettings) {
+  constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings) {
     const { _idleMs: ms } = settings;
     root._call._streaming = this;
     this._resumes = settings._resume;
@@ -60,7 +60,7 @@ export class Streams implements Streaming, FlowOwner {
     const limited = !hasDeadline(outer);
     const held: IteratorResult<unknown>[] = [];
     try {
-      await segment._open(invoke(open, segment._context) as Promise<Source>, limited);
+      await segment._open(invokeAction(open, segment._context) as Promise<Source>, limited);
       let committed = false;
       while (!committed) {
         const step = await segment._read(limited);
@@ -92,7 +92,7 @@ export class Streams implements Streaming, FlowOwner {
     this.#byResult.set(result, flow);
   }
 
-  _find(result: unknown): Flow | undefined {
+  _openStreamOf(result: unknown): Flow | undefined {
     const flow = isObject(result) ? this.#byResult.get(result) : undefined;
     return flow?._isOpen ? flow : undefined;
   }
@@ -106,7 +106,7 @@ export class Streams implements Streaming, FlowOwner {
     for (const flow of this.#open) if (flow !== except) void flow.return();
   }
 
-  _resumingLayer(context: CallContext, scope: Scope, resumption: Resumption): CallContext {
+  _resumingLayer(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext {
     scope._deadline = this.#deadline;
     const layer = context._derive(scope, 1);
     this.#resumptions.set(layer, resumption);
@@ -117,21 +117,25 @@ export class Streams implements Streaming, FlowOwner {
     return this.#resumptions.get(context) ?? (context._outer && this._resumptionOf(context._outer));
   }
 
-  _standIn(action: Action, context: CallContext): Promise<unknown> {
+  _runFallbackAction(action: Action, context: CallContext): Promise<unknown> {
     // It knows nothing of where the stream stood, and would begin it again.
     const resumption = this._resumptionOf(context);
     return resumption ? Promise.reject(resumption._error) : this._runStandIn(action, context);
   }
 
   _runStandIn(action: Action, context: CallContext): Promise<unknown> {
-    return invoke(action, context);
+    return invokeAction(action, context);
   }
 
-  _adopt(result: unknown, results: readonly unknown[], context: CallContext): Awaitable<unknown> {
+  _adoptResult(
+    result: unknown,
+    results: readonly unknown[],
+    context: CallContext,
+  ): Awaitable<unknown> {
     if (isObject(result) && this.#byResult.has(result)) return result;
     const flows = results.flatMap((each) => this.#byResult.get(each as object) ?? []);
     const flow = flows.at(-1);
-    if (!flow || !isObject(result)) return this._standIn(() => result, context);
+    if (!flow || !isObject(result)) return this._runFallbackAction(() => result, context);
     this._register(result, flow);
     return result;
   }

@@ -1,10 +1,10 @@
-import { layerOf, type CallContext } from '../engine/call.js';
-import { unwatch, type Watcher } from '../engine/cancellation.js';
+import { toCallContext, type CallContext } from '../engine/call.js';
+import { unregister, type AbortListener } from '../engine/cancellation.js';
 import type { DependencyCallEvent, PolicyEvent } from '../engine/events.js';
+import { isFallbackResult } from '../engine/fallback-marker.js';
 import { reportOnce } from '../engine/notify.js';
 import { thrown, type Outcome } from '../engine/outcome.js';
-import { whenOver, type Next, type Run } from '../engine/run.js';
-import { isSubstituted } from '../engine/substitutes.js';
+import { onRunEnd, type Next, type PolicyRun } from '../engine/run.js';
 import { now } from '../engine/time.js';
 import { answerOf } from '../faults/answer.js';
 import { isRateLimited } from '../faults/refusal.js';
@@ -45,7 +45,7 @@ const givenUp = new WeakMap<object, { readonly value: unknown }>();
 
 export function noteGiveUp(event: PolicyEvent): void {
   if (event.type === 'give-up' && event.outcome?.threw === false) {
-    givenUp.set(layerOf(event.context)._call, event.outcome);
+    givenUp.set(toCallContext(event.context)._call, event.outcome);
   }
 }
 
@@ -62,7 +62,7 @@ function callEnding(outcome: Outcome, context: CallContext): Ending {
   if (fault && Object.is(fault.value, outcome.value)) {
     return { status: 'failed', errorType: 'handled-result' };
   }
-  return isSubstituted(context) ? FELL_BACK : SUCCEEDED;
+  return isFallbackResult(context) ? FELL_BACK : SUCCEEDED;
 }
 
 /**
@@ -70,7 +70,7 @@ function callEnding(outcome: Outcome, context: CallContext): Ending {
  * tells of this run's substitutes alone. A report that throws changes nothing.
  */
 export function watchCall(
-  run: Run,
+  run: PolicyRun,
   next: Next,
   context: CallContext,
   report: Report,
@@ -82,7 +82,7 @@ export function watchCall(
   } catch (error) {
     running = Promise.reject(error);
   }
-  return whenOver(running, context, (outcome) => {
+  return onRunEnd(running, context, (outcome) => {
     try {
       report(callEnding(outcome, context), now() - startedAt, context);
     } catch (error) {
@@ -101,7 +101,7 @@ export function watchAttempt(next: Next, context: CallContext, report: Report): 
   const end = (outcome?: Outcome): void => {
     if (reported) return;
     reported = true;
-    unwatch(watch);
+    unregister(watch);
     try {
       report(outcome ? attemptEnding(outcome) : CANCELLED, now() - startedAt, context);
     } catch (error) {
@@ -109,8 +109,8 @@ export function watchAttempt(next: Next, context: CallContext, report: Report): 
     }
   };
   // As for a breaker, a timeout of this very call is a failure, and any other abort is not.
-  const onAbort: Watcher = (reason, expired) =>
+  const onAbort: AbortListener = (reason, expired) =>
     end(expired === context._call ? thrown(reason) : undefined);
-  const watch = scope?._watch(onAbort);
-  return whenOver(next(context), context, end);
+  const watch = scope?._register(onAbort);
+  return onRunEnd(next(context), context, end);
 }

@@ -1,6 +1,6 @@
-import { layerOf, type CallContext } from '../engine/call.js';
+import { toCallContext, type CallContext } from '../engine/call.js';
 import type { PolicyEvent } from '../engine/events.js';
-import { peek, thrown, type Outcome } from '../engine/outcome.js';
+import { getProperty, thrown, type Outcome } from '../engine/outcome.js';
 
 // All that telemetry reads of an event is here. Free text (keys, messages, values, a custom event's
 // strings) may hold a URL or a token, so none of it is.
@@ -35,7 +35,7 @@ export function detailOf(event: PolicyEvent): string | undefined {
 /** The name of the target that this layer runs on, by the nearest failover around it. */
 export function targetNameAt(context: CallContext | undefined): string | undefined {
   for (let layer = context; layer; layer = layer._outer) {
-    const name = (layer._via as { _targetName?: string } | undefined)?._targetName;
+    const name = (layer._container as { _targetName?: string } | undefined)?._targetName;
     if (name !== undefined) return name;
   }
   return undefined;
@@ -46,7 +46,7 @@ const ownTargetOf = (event: PolicyEvent): string | undefined =>
 
 /** The name of the target that an event is about, or on which it happened. */
 export const targetNameOf = (event: PolicyEvent): string | undefined =>
-  ownTargetOf(event) ?? targetNameAt(event.context && layerOf(event.context));
+  ownTargetOf(event) ?? targetNameAt(event.context && toCallContext(event.context));
 
 /** A target's breaker is named `failover:target`. The target is reported apart, so it comes off. */
 export const withoutTarget = (name: string, target: string | undefined): string =>
@@ -58,10 +58,10 @@ export const policyNameOf = (event: PolicyEvent): string =>
 /** The outcome or the error that an event is about. A cancellation's reason is no fault. */
 export function outcomeOf(event: PolicyEvent): Outcome | undefined {
   if (event.type === 'dependency-call' && event.status === 'cancelled') return undefined;
-  const error = peek(event, 'error');
+  const error = getProperty(event, 'error');
   if (error !== undefined) return thrown(error);
-  const outcome = peek(event, 'outcome');
-  return typeof peek(outcome, 'threw') === 'boolean' ? (outcome as Outcome) : undefined;
+  const outcome = getProperty(event, 'outcome');
+  return typeof getProperty(outcome, 'threw') === 'boolean' ? (outcome as Outcome) : undefined;
 }
 
 /** An event's finite numbers and its booleans, and the wait that a rejection asks for. */

@@ -1,4 +1,4 @@
-import type { PolicyCore } from '../engine/core.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import { withoutTarget } from './event-facts.js';
 import type { Label, Labels, Measure } from './measures.js';
 
@@ -6,7 +6,7 @@ import type { Label, Labels, Measure } from './measures.js';
 export interface Gauge extends Measure {
   /** The kinds of policy that have it. The shared and the adaptive ones end in the same words. */
   readonly _kinds: RegExp;
-  _read(policy: PolicyCore): [value: number, labels?: Labels][];
+  _read(policy: PolicyBase): [value: number, labels?: Labels][];
 }
 
 const POLICY_LABELS: readonly Label[] = ['pipeline', 'policy', 'target'];
@@ -53,7 +53,7 @@ export const allGauges = (): Gauge[] => [
 
 /** An attached policy, as the gauges see it. */
 export interface Gauged {
-  readonly _policy: PolicyCore;
+  readonly _policy: PolicyBase;
   readonly _pipeline: string;
   /** The label for an inner policy's name. */
   readonly _nameOf: (name: string) => string;
@@ -70,12 +70,12 @@ export type Readings = Map<string, { readonly labels: Labels; value: number }>;
  */
 export function readGauge(gauge: Gauge, attached: Iterable<Gauged>): Readings {
   const readings: Readings = new Map();
-  const seenBy = new Map<string, Set<PolicyCore>>();
+  const seenBy = new Map<string, Set<PolicyBase>>();
   for (const gauged of attached) {
     const { _pipeline: pipeline, _nameOf: nameOf, _targetOf: targetOf } = gauged;
     const seen = seenBy.get(pipeline) ?? new Set();
     seenBy.set(pipeline, seen);
-    const visit = (policy: PolicyCore, target?: string): void => {
+    const visit = (policy: PolicyBase, target?: string): void => {
       if (seen.has(policy)) return;
       seen.add(policy);
       for (const [value, more] of gauge._kinds.test(policy._kind) ? gauge._read(policy) : []) {

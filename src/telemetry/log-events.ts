@@ -1,7 +1,7 @@
 import type { PolicyEvent } from '../engine/events.js';
 import { writeLog, type Logger, type LogLevel } from '../engine/log.js';
 import { check, checkOptions, OBJECT, oneOf, STRING, type Rules } from '../engine/options.js';
-import { isFunction, peek } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/outcome.js';
 import { policyOf, type PolicySource } from '../engine/policy-source.js';
 import { summarize } from '../faults/summary.js';
 import { detailOf, figuresOf, outcomeOf, policyNameOf, targetNameOf } from './event-facts.js';
@@ -56,7 +56,7 @@ export function logEvents(
   const policy = policyOf('logEvents', source);
   check('logEvents', 'the logger', logger, [
     'an object with debug, info, warn and error methods',
-    (value) => LEVELS.every((level) => isFunction(peek(value, level))),
+    (value) => LEVELS.every((level) => isFunction(getProperty(value, level))),
   ]);
   checkOptions('logEvents', options, { name: STRING, levels: OBJECT });
   const { name: pipeline = policy.name } = options;

@@ -1,7 +1,7 @@
 import type { Context } from '../engine/context.js';
-import type { PolicyCore } from '../engine/core.js';
 import { intercept } from '../engine/intercept.js';
 import { BOOLEAN, STRING, type Rules } from '../engine/options.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import { detachAll, type Detach } from './attach.js';
 import { faultOf, noteGiveUp, SUCCEEDED, watchAttempt, watchCall, type Report } from './endings.js';
 import { detailOf, outcomeOf, policyNameOf, targetNameAt, targetNameOf } from './event-facts.js';
@@ -47,7 +47,7 @@ function bounded(): <Value extends string | undefined>(value: Value) => Value | 
 
 /** Records a policy's calls, attempts, events and state. */
 export function measure(
-  policy: PolicyCore,
+  policy: PolicyBase,
   instruments: Instruments,
   options: MetricsOptions,
 ): Detach {

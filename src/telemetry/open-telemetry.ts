@@ -1,5 +1,5 @@
-import { checkOptions, having } from '../engine/options.js';
-import { peek } from '../engine/outcome.js';
+import { checkOptions, objectWithMethod } from '../engine/options.js';
+import { getProperty } from '../engine/outcome.js';
 import { policyOf, type PolicySource } from '../engine/policy-source.js';
 import { detachAll } from './attach.js';
 import { allGauges, readGauge, type Gauge, type Gauged, type Readings } from './gauges.js';
@@ -19,8 +19,12 @@ export interface OpenTelemetryOptions extends MetricsOptions {
 export function openTelemetry(source: PolicySource, options: OpenTelemetryOptions): () => void {
   const policy = policyOf('openTelemetry', source);
   checkOptions('openTelemetry', options, {
-    meter: having('a Meter, from getMeter()', (value) => peek(value, 'createHistogram')),
-    tracer: having('a Tracer, from getTracer()', (value) => peek(value, 'startActiveSpan')),
+    meter: objectWithMethod('a Meter, from getMeter()', (value) =>
+      getProperty(value, 'createHistogram'),
+    ),
+    tracer: objectWithMethod('a Tracer, from getTracer()', (value) =>
+      getProperty(value, 'startActiveSpan'),
+    ),
     ...metricsRules(),
   });
   const { meter, tracer } = options;

@@ -1,5 +1,5 @@
-import { checkOptions, having, type Rule } from '../engine/options.js';
-import { peek } from '../engine/outcome.js';
+import { checkOptions, objectWithMethod, type Rule } from '../engine/options.js';
+import { getProperty } from '../engine/outcome.js';
 import { policyOf, type PolicySource } from '../engine/policy-source.js';
 import { allGauges, readGauge, type Gauged } from './gauges.js';
 import {
@@ -36,7 +36,9 @@ export interface PrometheusOptions extends MetricsOptions {
   prefix?: string;
 }
 
-const REGISTRY = having('a Registry', (value: Partial<Registry>) => peek(value, 'getSingleMetric'));
+const REGISTRY = objectWithMethod('a Registry', (value: Partial<Registry>) =>
+  getProperty(value, 'getSingleMetric'),
+);
 
 const PREFIX: Rule = [
   'letters, digits and underscores, not starting with a digit',
@@ -50,7 +52,10 @@ export function prometheus(source: PolicySource, options: PrometheusOptions): ()
     'prometheus',
     options,
     {
-      client: having('the prom-client module', (value: Partial<Client>) => value.Histogram),
+      client: objectWithMethod(
+        'the prom-client module',
+        (value: Partial<Client>) => value.Histogram,
+      ),
       registry: REGISTRY,
       prefix: PREFIX,
       ...metricsRules(),

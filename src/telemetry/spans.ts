@@ -1,8 +1,8 @@
-import { layerOf, type CallContext } from '../engine/call.js';
-import type { PolicyCore } from '../engine/core.js';
+import { toCallContext, type CallContext } from '../engine/call.js';
 import type { PolicyEvent } from '../engine/events.js';
 import { intercept } from '../engine/intercept.js';
 import { reportOnce } from '../engine/notify.js';
+import type { PolicyBase } from '../engine/policy-base.js';
 import type { Interceptor } from '../engine/run.js';
 import { detachAll, type Detach } from './attach.js';
 import { faultOf, noteGiveUp, watchCall, type Report } from './endings.js';
@@ -14,7 +14,7 @@ import { attributesOf, type Attributes, type Span, type Tracer } from './otel-ap
 const ERROR = 2;
 
 /** Runs each call of a policy in a span, which gets the call's events. */
-export function trace(policy: PolicyCore, tracer: Tracer, options: MetricsOptions): Detach {
+export function trace(policy: PolicyBase, tracer: Tracer, options: MetricsOptions): Detach {
   const { name: pipeline = policy.name, operationKey } = options;
   const name = `lorikeet ${pipeline}`;
   /** The spans of the calls in flight, by the layer that each began. */
@@ -52,7 +52,7 @@ export function trace(policy: PolicyCore, tracer: Tracer, options: MetricsOption
   const addEvent = (event: PolicyEvent): void => {
     noteGiveUp(event);
     // By the event's context, not the active span: an abort runs in the context of whoever caused it.
-    let layer = event.context && layerOf(event.context);
+    let layer = event.context && toCallContext(event.context);
     while (layer && !spans.has(layer)) layer = layer._outer;
     const span = layer && spans.get(layer);
     if (span?.isRecording()) span.addEvent(`lorikeet.${snakeCase(event.type)}`, factsOf(event));

@@ -1,5 +1,5 @@
-import { Scope } from '../engine/cancellation.js';
-import { release } from '../engine/live.js';
+import { CancelScope } from '../engine/cancellation.js';
+import { dispose } from '../engine/disposable-results.js';
 import { isThenable, returned } from '../engine/outcome.js';
 import type { Source } from '../stream/source.js';
 import { Inflow } from './inflow.js';
@@ -22,7 +22,7 @@ export abstract class Delivery implements Controller {
   rawHeaders: unknown = null;
   rawTrailers: unknown = null;
   /** The call's cancellation. An `AbortSignal` would cost as much as all the policies. */
-  readonly _scope = new Scope();
+  readonly _scope = new CancelScope();
   /** Kept, since an abort reaches a body only for as long as its response lives. */
   _result: unknown = undefined;
   #head: Head | undefined;
@@ -93,7 +93,7 @@ export abstract class Delivery implements Controller {
       if (!this.#isOver) this._tellHead(head);
       this.#isReading = false;
     } catch (error) {
-      if (!this.#body) release(returned(result));
+      if (!this.#body) dispose(returned(result));
       this._fail(error);
       return;
     }

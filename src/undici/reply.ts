@@ -1,4 +1,4 @@
-import { peek } from '../engine/outcome.js';
+import { getProperty } from '../engine/outcome.js';
 import { LazyResponse, type Bytes } from '../http/lazy-response.js';
 import type { Outgoing } from '../http/request.js';
 import type { Source } from '../stream/source.js';
@@ -61,7 +61,7 @@ export class UndiciReply extends LazyResponse {
 
   /** The URLs that undici's redirect handler has been to. */
   #history(): unknown[] {
-    const history = peek(this.#head._context, 'history');
+    const history = getProperty(this.#head._context, 'history');
     return Array.isArray(history) ? history : [];
   }
 }

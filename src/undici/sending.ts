@@ -1,6 +1,6 @@
-import { unwatch, type Watch } from '../engine/cancellation.js';
+import { unregister, type AbortRegistration } from '../engine/cancellation.js';
 import { abortError } from '../engine/errors.js';
-import { countPoolWait } from '../engine/own-waits.js';
+import { trackPoolWait } from '../engine/queue-time.js';
 import type { Send } from '../http/transport.js';
 import { Inflow, type Tap } from './inflow.js';
 import type { Controller, Fields, Handler, Head, ParsedHeaders, RawHeaders } from './protocol.js';
@@ -28,7 +28,7 @@ export abstract class Sending implements Tap {
    * would keep the whole call with them, which costs more than running it.
    */
   #call: Call | undefined;
-  #watch: Watch | undefined;
+  #watch: AbortRegistration | undefined;
   /** Whether undici has begun to write it. */
   #hasLeft = false;
   #waitsForPool = false;
@@ -51,14 +51,14 @@ export abstract class Sending implements Tap {
     const call = this.#call as Call;
     const { _request: request, _send: send } = call;
     const others = request._outlet._count(originOf(call), 1);
-    this.#watch = send._context._scope?._watch((reason) => this._abort(reason));
+    this.#watch = send._context._scope?._register((reason) => this._abort(reason));
     try {
       const hasRoom = request._outlet._dispatch(request._optionsFor(send), this);
       request._foundBusy = hasRoom === false;
       // With room in the pool, or nobody ahead, it waits for the origin to accept a connection.
       if (hasRoom || !others || this.#hasLeft || !this.#call) return;
       this.#waitsForPool = true;
-      countPoolWait(send._context, 1);
+      trackPoolWait(send._context, 1);
     } catch (error) {
       this._onError(error);
     }
@@ -145,14 +145,14 @@ export abstract class Sending implements Tap {
   }
 
   #end(call: Call): void {
-    unwatch(this.#watch);
+    unregister(this.#watch);
     this.#call = this.#watch = undefined;
     this.#endWait(call);
     call._request._outlet._count(originOf(call), -1);
   }
 
   #endWait(call: Call): void {
-    if (this.#waitsForPool) countPoolWait(call._send._context, -1);
+    if (this.#waitsForPool) trackPoolWait(call._send._context, -1);
     this.#waitsForPool = false;
   }
 }

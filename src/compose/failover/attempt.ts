@@ -1,11 +1,11 @@
-import { around, type CallContext, type Holder } from '../../engine/call.js';
-import { unwatch, type Watch } from '../../engine/cancellation.js';
+import { enclosingContext, type CallContext, type PolicyContainer } from '../../engine/call.js';
+import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
 import type { Listener } from '../../engine/events.js';
-import { payloadOf, type Outcome } from '../../engine/outcome.js';
+import { errorOrValue, type Outcome } from '../../engine/outcome.js';
 import type { Member } from './member.js';
 
 /** One run of a call on one target. It is the holder that the run's layer entered. */
-export class Attempt implements Holder {
+export class Attempt implements PolicyContainer {
   /** The target as it was when the attempt began, whatever `setTargets` does meanwhile. */
   readonly _target: unknown;
   /** Telemetry looks for this, to say which target an event is about. */
@@ -16,12 +16,12 @@ export class Attempt implements Holder {
   _running = true;
   /** Set from its start until it settles, commits or is cancelled. */
   _awaited = false;
-  _watch: Watch | undefined = undefined;
+  _watch: AbortRegistration | undefined = undefined;
   /** Set if it is being timed. */
   _startedAt: number | undefined = undefined;
 
   constructor(
-    readonly _failover: Holder,
+    readonly _failover: PolicyContainer,
     readonly _member: Member,
   ) {
     this._target = _member._target;
@@ -31,7 +31,7 @@ export class Attempt implements Holder {
   /** Whether this outcome is that fault. A policy further in may have made it good since. */
   _failedWith(outcome: Outcome): boolean {
     const fault = this._fault;
-    return fault?.threw === outcome.threw && Object.is(payloadOf(fault), payloadOf(outcome));
+    return fault?.threw === outcome.threw && Object.is(errorOrValue(fault), errorOrValue(outcome));
   }
 
   _begin(): void {
@@ -43,7 +43,7 @@ export class Attempt implements Holder {
   _settle(): void {
     this._awaited = false;
     this._member._awaited--;
-    unwatch(this._watch);
+    unregister(this._watch);
   }
 
   _end(): void {
@@ -61,10 +61,13 @@ export class Attempt implements Holder {
 }
 
 /** The attempt of this failover in which a layer lies, or in which its call is nested. */
-export function attemptAround(context: CallContext, failover: Holder): Attempt | undefined {
+export function attemptAround(
+  context: CallContext,
+  failover: PolicyContainer,
+): Attempt | undefined {
   let layer: CallContext | undefined = context;
-  while (layer && (layer._via as Partial<Attempt> | undefined)?._failover !== failover) {
-    layer = around(layer);
+  while (layer && (layer._container as Partial<Attempt> | undefined)?._failover !== failover) {
+    layer = enclosingContext(layer);
   }
-  return layer?._via as Attempt | undefined;
+  return layer?._container as Attempt | undefined;
 }

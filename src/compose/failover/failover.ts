@@ -1,14 +1,18 @@
-import { CONTEXT, layerOf, type CallContext } from '../../engine/call.js';
+import { CONTEXT, toCallContext, type CallContext } from '../../engine/call.js';
 import type { Context } from '../../engine/context.js';
-import type { PolicyCore } from '../../engine/core.js';
 import {
   isLocalRejection,
   IsolatedCircuitError,
   RateLimitRejectedError,
 } from '../../engine/errors.js';
-import { errorsBut, judgeOf, type Judge } from '../../engine/matcher.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  type FailurePredicate,
+} from '../../engine/matcher.js';
 import { check, checkOptions } from '../../engine/options.js';
-import type { AddedBy, AnyPolicy, Fixed, JudgedBy, Policy } from '../../engine/policy.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
+import type { AcceptedBy, AddedBy, AnyPolicy, Fixed, Policy } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
 import { consecutiveFailures } from '../../policies/breaker/trip.js';
 import { Router } from '../router.js';
@@ -32,7 +36,7 @@ export interface Failover<Target = unknown, in T = unknown, out F = never> exten
 /** Sends each call to a healthy target, and after a fault to another. */
 export function failover<Target, T = unknown, P extends AnyPolicy = Policy>(
   options: FailoverOptions<Target, T, P>,
-): Failover<Target, Fixed<T> & JudgedBy<P>, AddedBy<P>>;
+): Failover<Target, Fixed<T> & AcceptedBy<P>, AddedBy<P>>;
 export function failover(options: Options): Failover {
   checkOptions('failover', options, FAILOVER_RULES);
   if (options.weight && (options.pick ?? 'ordered') === 'ordered') {
@@ -45,7 +49,7 @@ type Options = FailoverOptions<unknown, unknown, AnyPolicy>;
 
 class FailoverPolicy extends Router implements Failover, Host {
   declare readonly _settings: Host['_settings'];
-  override readonly _judge: Judge;
+  override readonly _failurePredicate: FailurePredicate;
   readonly _roster: Roster;
   readonly _stopwatch: Stopwatch;
   readonly _options: Omit<Options, 'targets'>;
@@ -61,7 +65,7 @@ class FailoverPolicy extends Router implements Failover, Host {
   constructor({ targets, ...options }: Options) {
     const { pick = 'ordered', trip = consecutiveFailures(), breakMs = 5_000, budget } = options;
     super('failover', options.name, { pick, trip, breakMs, budget });
-    this._judge = judgeOf(options.handle, errorsBut(isLocalRejection));
+    this._failurePredicate = failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection));
     this._options = options;
     this._roster = new Roster(this._settings);
     this._stopwatch = new Stopwatch(this._settings);
@@ -70,7 +74,7 @@ class FailoverPolicy extends Router implements Failover, Host {
 
   targetOf(context: Context): unknown {
     const attempt = attemptAround(
-      layerOf(check('targetOf', 'the context', context, CONTEXT)),
+      toCallContext(check('targetOf', 'the context', context, CONTEXT)),
       this,
     );
     if (attempt) return attempt._target;
@@ -81,7 +85,8 @@ class FailoverPolicy extends Router implements Failover, Host {
 
   setTargets(targets: readonly unknown[]): void {
     const leaving = new Set(this._roster._members);
-    const makeHealth = (): Health => new Health(this._settings, this._judge, this.#observer);
+    const makeHealth = (): Health =>
+      new Health(this._settings, this._failurePredicate, this.#observer);
     const seats = seatTargets(targets, this._options, this._roster._members, makeHealth);
     this._roster._members = seats.map(({ _member: member, ...place }) => {
       Object.assign(member._health, {
@@ -95,7 +100,7 @@ class FailoverPolicy extends Router implements Failover, Host {
     this._roster._invalidate();
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return this._roster._members.flatMap((member) => member._policies());
   }
 
@@ -103,8 +108,8 @@ class FailoverPolicy extends Router implements Failover, Host {
     return this._roster._members.flatMap((member) => member._policies().map(() => member._name));
   }
 
-  override _judgeFor(): Judge {
-    return this._judge;
+  override _failurePredicateFor(): FailurePredicate {
+    return this._failurePredicate;
   }
 
   override _state(): Record<string, unknown> {
@@ -143,14 +148,14 @@ class FailoverPolicy extends Router implements Failover, Host {
     const retryAfterMs = this._roster._restMs();
     if (retryAfterMs === Infinity) {
       return this._reject(context, {
-        _class: IsolatedCircuitError,
-        _why: 'every target is isolated',
+        _errorClass: IsolatedCircuitError,
+        _reason: 'every target is isolated',
       });
     }
     // Not a BrokenCircuitError, which a retry would give up on: this wait was asked for, and ends.
     return this._reject(context, {
-      _class: RateLimitRejectedError,
-      _why: `every target has asked for a wait or is isolated, for another ${retryAfterMs} ms`,
+      _errorClass: RateLimitRejectedError,
+      _reason: `every target has asked for a wait or is isolated, for another ${retryAfterMs} ms`,
       _details: { retryAfterMs },
     });
   }

@@ -1,7 +1,7 @@
 import type { CallContext } from '../../engine/call.js';
 import { isLocalRejection, RateLimitRejectedError } from '../../engine/errors.js';
 import type { EventFields, Hook, Listener } from '../../engine/events.js';
-import type { Judge } from '../../engine/matcher.js';
+import type { FailurePredicate } from '../../engine/matcher.js';
 import { isThenable, type Outcome } from '../../engine/outcome.js';
 import type { Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
@@ -28,13 +28,13 @@ export interface Observer {
 }
 
 /** Never matches a local rejection, and remembers its matches, so that no one need ask it twice. */
-function remembering(judge: Judge, faults: WeakSet<Outcome>): Judge {
+function remembering(judge: FailurePredicate, faults: WeakSet<Outcome>): FailurePredicate {
   const note = (outcome: Outcome, fault: boolean): boolean => {
     if (fault) faults.add(outcome);
     return fault;
   };
   return {
-    _judgesResults: judge._judgesResults,
+    _checksResults: judge._checksResults,
     matches(outcome) {
       const verdict = !isRefused(outcome) && judge.matches(outcome);
       return isThenable(verdict)
@@ -62,7 +62,7 @@ export class Health extends BreakerPolicy {
 
   constructor(
     settings: Pick<CircuitBreakerOptions, 'trip' | 'breakMs'>,
-    judge: Judge,
+    judge: FailurePredicate,
     observer: Observer,
   ) {
     const faults = new WeakSet<Outcome>();
@@ -90,8 +90,8 @@ export class Health extends BreakerPolicy {
     const retryAfterMs = Math.ceil(this._restUntil - now());
     if (retryAfterMs <= 0) return super._refuse(context);
     return this._reject(context, {
-      _class: RateLimitRejectedError,
-      _why: `the target has asked for a wait, for another ${retryAfterMs} ms`,
+      _errorClass: RateLimitRejectedError,
+      _reason: `the target has asked for a wait, for another ${retryAfterMs} ms`,
       _details: { retryAfterMs },
     });
   }

@@ -1,19 +1,19 @@
+import { setAttribute } from '../../engine/call-attributes.js';
 import type { CallContext } from '../../engine/call.js';
-import type { PolicyCore } from '../../engine/core.js';
+import { dependsOn } from '../../engine/disposable-results.js';
 import type { GiveUpEvent } from '../../engine/events.js';
-import { uses } from '../../engine/live.js';
-import { writeNote } from '../../engine/notes.js';
+import { forgetNestedFallbacks } from '../../engine/fallback-marker.js';
 import {
+  errorOrValue,
+  getProperty,
   isThenable,
-  payloadOf,
-  peek,
   returned,
   thrown,
   unwrap,
   type Outcome,
 } from '../../engine/outcome.js';
-import { enter, streamOf, type Next } from '../../engine/run.js';
-import { forgetNestedSubstitutes } from '../../engine/substitutes.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
+import { openStreamOf, runPolicy, type Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { Budget } from '../../policies/shared/budget.js';
@@ -27,7 +27,7 @@ import { nextStop, noteAttempt } from './route.js';
 import type { Stopwatch } from './stopwatch.js';
 
 /** What a journey needs of its failover. */
-export interface Host extends PolicyCore {
+export interface Host extends PolicyBase {
   readonly _settings: Required<Pick<FailoverOptions, 'pick' | 'trip' | 'breakMs'>> & {
     budget: Budget | undefined;
   };
@@ -40,7 +40,7 @@ export interface Host extends PolicyCore {
 function supersedes(later: Outcome, earlier: Outcome): boolean {
   if (!isRefused(later)) return true;
   if (!isRefused(earlier)) return false;
-  const isIsolated = peek(payloadOf(later), 'code') === 'LORIKEET_CIRCUIT_ISOLATED';
+  const isIsolated = getProperty(errorOrValue(later), 'code') === 'LORIKEET_CIRCUIT_ISOLATED';
   return !isIsolated && (retryAfterOf(later) ?? 0) <= (retryAfterOf(earlier) ?? Infinity);
 }
 
@@ -69,16 +69,18 @@ export class Journey {
 
   private _start(attempt: Attempt, isLastResort = attempt._member._isOut()): Promise<unknown> {
     const { _health: health, _policy: policy } = attempt._member;
-    const layer = this._context._through(attempt);
-    const inside: Next = policy ? (context) => enter(policy, this._next, context) : this._next;
+    const layer = this._context._deriveInside(attempt);
+    const inside: Next = policy ? (context) => runPolicy(policy, this._next, context) : this._next;
     if (this._host._settings.pick === 'fastest') this._host._stopwatch._start(attempt, layer);
     this._visits++;
     attempt._begin();
     const running = isLastResort
       ? health._runWhileOut(inside, layer)
-      : enter(health, inside, layer);
+      : runPolicy(health, inside, layer);
     // A cancelled action may never end, and must not make its target look busy for good.
-    attempt._watch = layer._scope?._watch((reason) => this._settle(attempt, layer, thrown(reason)));
+    attempt._watch = layer._scope?._register((reason) =>
+      this._settle(attempt, layer, thrown(reason)),
+    );
     return running.then(
       (value) => this._onOutcome(attempt, layer, returned(value)),
       (error: unknown) => this._onOutcome(attempt, layer, thrown(error)),
@@ -90,7 +92,7 @@ export class Journey {
     attempt._settle();
     const { _settings: settings, _stopwatch: stopwatch } = this._host;
     if (settings.pick === 'fastest') stopwatch._stop(attempt, layer, outcome);
-    const stream = !outcome.threw && streamOf(layer, outcome.value);
+    const stream = !outcome.threw && openStreamOf(layer, outcome.value);
     if (stream) stream._onEnd(() => attempt._end());
     else attempt._end();
   }
@@ -109,7 +111,7 @@ export class Journey {
     const earlier = this._kept;
     if (earlier && !supersedes(outcome, earlier)) return;
     this._kept = outcome;
-    if (earlier && !uses(outcome, earlier)) this._host._discard(this._context, earlier);
+    if (earlier && !dependsOn(outcome, earlier)) this._host._discard(this._context, earlier);
   }
 
   private async _moveOn(from: Attempt, outcome: Outcome): Promise<unknown> {
@@ -130,7 +132,7 @@ export class Journey {
         const preparing = host._emitAndRunHook(context, { type: 'failover', ...step }, onFailover);
         if (isThenable(preparing)) await preparing;
         context._throwIfAborted();
-        forgetNestedSubstitutes(context);
+        forgetNestedFallbacks(context);
       }
     } catch (error) {
       if (to) to._running = false;
@@ -147,7 +149,7 @@ export class Journey {
     // A refusal's wait is that of a target's own limit, of which the roster knows nothing.
     if (!isRefused(kept)) {
       const inMs = this._host._roster._restMs();
-      writeNote(this._context, ELSEWHERE, { _payload: payloadOf(kept), _inMs: inMs });
+      setAttribute(this._context, ELSEWHERE, { _payload: errorOrValue(kept), _inMs: inMs });
     }
     return unwrap(kept);
   }

@@ -1,4 +1,4 @@
-import type { PolicyCore } from '../../engine/core.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
 import { now } from '../../engine/time.js';
 import type { Health } from './health.js';
 import { Latency } from './latency.js';
@@ -19,7 +19,7 @@ export class Member {
   constructor(
     readonly _health: Health,
     /** What `create` made for it. */
-    readonly _policy: PolicyCore | undefined,
+    readonly _policy: PolicyBase | undefined,
   ) {}
 
   _isOut(): boolean {
@@ -28,7 +28,7 @@ export class Member {
   }
 
   /** Outermost first. */
-  _policies(): PolicyCore[] {
+  _policies(): PolicyBase[] {
     return this._policy ? [this._health, this._policy] : [this._health];
   }
 }

@@ -1,29 +1,29 @@
 // Where a call goes next, given where it has been under this and earlier attempts of a retry or hedge.
-import type { CallContext, Holder } from '../../engine/call.js';
-import { readNote, writeNote, type Note } from '../../engine/notes.js';
+import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
+import type { CallContext, PolicyContainer } from '../../engine/call.js';
 import type { Attempt } from './attempt.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';
 
 /** The call's attempts in the current round of each failover. A round tries each target once. */
-const ATTEMPTS: Note<Attempt[]> = 'failoverAttempts';
+const ATTEMPTS: CallAttribute<Attempt[]> = 'failoverAttempts';
 
 const membersOf = (attempts: readonly Attempt[]): Set<Member> =>
   new Set(attempts.map((attempt) => attempt._member));
 
 export function noteAttempt(context: CallContext, attempt: Attempt): void {
-  const attempts = readNote(context, ATTEMPTS);
+  const attempts = getAttribute(context, ATTEMPTS);
   if (attempts) attempts.push(attempt);
-  else writeNote(context, ATTEMPTS, [attempt]);
+  else setAttribute(context, ATTEMPTS, [attempt]);
 }
 
 /** For a call that enters the failover, perhaps not for the first time. */
 export function firstStop(
   context: CallContext,
-  failover: Holder,
+  failover: PolicyContainer,
   roster: Roster,
 ): Member | undefined {
-  const attempts = readNote(context, ATTEMPTS);
+  const attempts = getAttribute(context, ATTEMPTS);
   if (!attempts) return roster._pick() ?? roster._pickLastResort(undefined, false);
   const pick = (tried?: Set<Member>): Member | undefined =>
     roster._pick(tried) ?? roster._pickLastResort(tried, true);
@@ -31,7 +31,7 @@ export function firstStop(
   if (untried) return untried;
   // A new round. A target that a hedge's other attempt is waiting for still comes last.
   const kept = attempts.filter((attempt) => attempt._running || attempt._failover !== failover);
-  return pick(membersOf(writeNote(context, ATTEMPTS, kept))) ?? pick();
+  return pick(membersOf(setAttribute(context, ATTEMPTS, kept))) ?? pick();
 }
 
 /** For a call that moves on. One that has run is not sent to a target that is out. */
@@ -40,6 +40,6 @@ export function nextStop(
   roster: Roster,
   hasRun: boolean,
 ): Member | undefined {
-  const tried = membersOf(readNote(context, ATTEMPTS) ?? []);
+  const tried = membersOf(getAttribute(context, ATTEMPTS) ?? []);
   return roster._pick(tried) ?? (hasRun ? undefined : roster._pickLastResort(tried, false));
 }

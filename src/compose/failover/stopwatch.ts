@@ -1,6 +1,6 @@
 import type { CallContext } from '../../engine/call.js';
 import type { Outcome } from '../../engine/outcome.js';
-import { runningClock } from '../../engine/own-waits.js';
+import { serviceClock } from '../../engine/queue-time.js';
 import { now } from '../../engine/time.js';
 import type { Attempt } from './attempt.js';
 import { isRefused } from './health.js';
@@ -31,7 +31,7 @@ export class Stopwatch {
 
   _start(attempt: Attempt, layer: CallContext): void {
     if (this.#toSkip-- > 0 && !attempt._member._latency._outdated) return;
-    const at = (attempt._startedAt = runningClock(layer));
+    const at = (attempt._startedAt = serviceClock(layer));
     this.#dense = at - this.#lastStart < 1 ? this.#dense + 1 : 0;
     this.#lastStart = at;
     this.#toSkip = this.#dense >= DENSE_CALLS ? SKIPPED_CALLS : 0;
@@ -42,7 +42,7 @@ export class Stopwatch {
     const startedAt = attempt._startedAt;
     const faulted = attempt._failedWith(outcome);
     if ((startedAt === undefined && !faulted) || isRefused(outcome)) return;
-    const ms = startedAt === undefined ? 0 : runningClock(layer) - startedAt;
+    const ms = startedAt === undefined ? 0 : serviceClock(layer) - startedAt;
     const { breakMs } = this._settings;
     const recheckAt =
       now() + Math.min(typeof breakMs === 'number' ? breakMs : Infinity, LATEST_RECHECK_MS);

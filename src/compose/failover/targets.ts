@@ -1,5 +1,5 @@
-import { coreOf, type PolicyCore } from '../../engine/core.js';
-import { evaluate, FINITE, show, STRING } from '../../engine/options.js';
+import { FINITE, formatValue, resolveOption, STRING } from '../../engine/options.js';
+import { requirePolicy, type PolicyBase } from '../../engine/policy-base.js';
 import type { AnyPolicy } from '../../engine/policy.js';
 import type { Health } from './health.js';
 import { Member } from './member.js';
@@ -38,21 +38,21 @@ export function seatTargets(
   const positions = new Map<unknown, number>();
   const places = Array.from(targets, (target, i) => {
     if (target === undefined) throw new TypeError(`failover: targets[${i}] is undefined`);
-    const name = evaluate('failover', 'nameOf', nameOf ?? String(i), target, STRING);
+    const name = resolveOption('failover', 'nameOf', nameOf ?? String(i), target, STRING);
     const twin = positions.get(identify(target, name));
     if (twin !== undefined) {
-      const what = nameOf ? `have the same name, ${show(name)}` : 'are the same';
+      const what = nameOf ? `have the same name, ${formatValue(name)}` : 'are the same';
       throw new TypeError(`failover: targets[${twin}] and targets[${i}] ${what}`);
     }
     positions.set(identify(target, name), i);
     return {
       _target: target,
       _name: name,
-      _weight: evaluate('failover', 'weight', weight, target, FINITE),
+      _weight: resolveOption('failover', 'weight', weight, target, FINITE),
     };
   });
-  const policyFor = (target: unknown): PolicyCore | undefined =>
-    create && coreOf('failover', 'the result of create', create(target));
+  const policyFor = (target: unknown): PolicyBase | undefined =>
+    create && requirePolicy('failover', 'the result of create', create(target));
   const known = new Map(current.map((member) => [identify(member._target, member._name), member]));
   return places.map((place) => ({
     ...place,

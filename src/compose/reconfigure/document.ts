@@ -1,4 +1,4 @@
-import { show } from '../../engine/options.js';
+import { formatValue } from '../../engine/options.js';
 import { isObject } from '../../engine/outcome.js';
 
 /** New values by the name of their setting. */
@@ -29,7 +29,7 @@ export function readDocument(document: unknown): Map<string, Changes> {
     if (++values > MOST_VALUES) throw mistake('the settings', `hold over ${MOST_VALUES} values`);
     if (value === null || ['string', 'number', 'boolean'].includes(typeof value)) return value;
     if (!Array.isArray(value) && !isRecord(value)) {
-      throw mistake(path, `must be plain JSON; got ${show(value)}`);
+      throw mistake(path, `must be plain JSON; got ${formatValue(value)}`);
     }
     if (depth === MOST_DEPTH) throw mistake(path, 'is nested too deeply');
     if (Array.isArray(value)) {

@@ -1,7 +1,7 @@
 // A policy's own factory is the judge of its settings: new ones are tried on a policy that is
 // built for the purpose and thrown away.
-import type { PolicyCore } from '../../engine/core.js';
 import { checkOptions, SIZE } from '../../engine/options.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
 import { circuitBreaker } from '../../policies/breaker/breaker.js';
 import { consecutiveFailures, failureRate } from '../../policies/breaker/trip.js';
 import { bulkhead } from '../../policies/bulkhead.js';
@@ -64,7 +64,7 @@ const lookUp = <T>(table: Readonly<Record<string, T>> | undefined, key: unknown)
   table && typeof key === 'string' && Object.hasOwn(table, key) ? table[key] : undefined;
 
 /** The function that throws for settings which this policy cannot have. */
-export function checkerOf(policy: PolicyCore): ((settings: Changes) => unknown) | undefined {
+export function checkerOf(policy: PolicyBase): ((settings: Changes) => unknown) | undefined {
   if (policy._checkSettings) return policy._checkSettings.bind(policy);
   // Of the policies that `definePolicy` makes, only this one is known to read its settings anew.
   const custom = policy._kind === 'timing' ? timing : undefined;
@@ -77,5 +77,5 @@ export const makerOfPart = (kind: unknown): ((fields: Changes) => unknown) | und
 
 export const partKinds = (): string => Object.keys(PARTS).join(', ');
 
-export const whyFixed = (policy: PolicyCore, setting: string): string | undefined =>
+export const whyFixed = (policy: PolicyBase, setting: string): string | undefined =>
   lookUp(lookUp(FIXED, policy._kind), setting);

@@ -1,5 +1,5 @@
-import type { PolicyCore } from '../../engine/core.js';
-import { isFunction, peek } from '../../engine/outcome.js';
+import { getProperty, isFunction } from '../../engine/outcome.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
 import { isRecord, mistake, pathTo, type Changes } from './document.js';
 import { checkerOf, layFields, makerOfPart, partKinds, whyFixed, without } from './kinds.js';
@@ -7,7 +7,7 @@ import { stepsOf } from './overlay.js';
 
 /** New values, checked and ready, for the settings of a policy or of a retry budget. */
 export interface Change {
-  readonly _target: Pick<PolicyCore, '_settings' | '_onSettingsChanged' | '_onSettingsGiven'>;
+  readonly _target: Pick<PolicyBase, '_settings' | '_onSettingsChanged' | '_onSettingsGiven'>;
   /** The settings that the document gave, with those that stay as they are. */
   readonly _given?: readonly string[];
   readonly _values: Changes;
@@ -43,7 +43,7 @@ function tryAt<T>(path: string, make: () => T): T {
 
 /** A trip, backoff or percentile with these fields changed, or a new one of the `kind` given. */
 function rebuildPart(current: unknown, given: Changes, key: string, path: string): unknown {
-  const old = (peek(current, '_settings') ?? {}) as Changes;
+  const old = (getProperty(current, '_settings') ?? {}) as Changes;
   const { kind = old.kind } = given;
   const make = makerOfPart(kind);
   if (!make) throw mistake(`${path}.kind`, `must be one of ${partKinds()}`);
@@ -58,13 +58,13 @@ function rebuildPart(current: unknown, given: Changes, key: string, path: string
     ([, value]) => value !== undefined,
   );
   const fields = Object.fromEntries(kept);
-  const random = peek(current, '_random');
+  const random = getProperty(current, '_random');
   if (random && isBackoff) fields.random = random;
   return tryAt(path, () => make(without(layFields(fields, changes), 'kind')));
 }
 
 /** Checks the changes to one policy, and gives what is to be assigned. Changes nothing itself. */
-export function planFor(policy: PolicyCore, changes: Changes): Change[] {
+export function planFor(policy: PolicyBase, changes: Changes): Change[] {
   const { _settings: settings } = policy;
   const name = pathTo('', policy.name);
   const plan: Change[] = [];
@@ -76,7 +76,10 @@ export function planFor(policy: PolicyCore, changes: Changes): Change[] {
     if (!isRecord(given)) return revive(key, given);
     const path = pathTo(name, key);
     if (key !== 'budget') return policy._isCustom ? given : rebuildPart(current, given, key, path);
-    const merged = { ...(peek(current, '_settings') as Changes | undefined), ...reviveAll(given) };
+    const merged = {
+      ...(getProperty(current, '_settings') as Changes | undefined),
+      ...reviveAll(given),
+    };
     const budget = tryAt(path, () => retryBudget(merged));
     // Others may share the budget, and what it has spent stays.
     if (current) plan.push({ _target: current as Change['_target'], _values: reviveAll(given) });

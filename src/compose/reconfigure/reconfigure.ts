@@ -1,6 +1,6 @@
-import type { PolicyCore } from '../../engine/core.js';
 import { reportOnce } from '../../engine/notify.js';
 import { isObject } from '../../engine/outcome.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
 import { policyOf, type PolicySource } from '../../engine/policy-source.js';
 import type { Router } from '../router.js';
 import { mistake, pathTo, readDocument, type Changes } from './document.js';
@@ -10,7 +10,7 @@ import { commit, planFor, type Change } from './plan.js';
 type Document = ReadonlyMap<string, Changes>;
 
 /** What a router has been told so far. It is called with each policy that the router makes later. */
-type Standing = ((policy: PolicyCore) => void) & { readonly _document: Document };
+type Standing = ((policy: PolicyBase) => void) & { readonly _document: Document };
 
 /**
  * Changes the settings of a policy and of those inside it, by their names, in place. The values are
@@ -34,10 +34,10 @@ export function reconfigure(
   apply(policies, document, new WeakSet());
 }
 
-const namesOf = (policies: readonly PolicyCore[]): Set<string> =>
+const namesOf = (policies: readonly PolicyBase[]): Set<string> =>
   new Set(policies.map((policy) => policy.name));
 
-function unknownName(policies: readonly PolicyCore[], document: Document): string | undefined {
+function unknownName(policies: readonly PolicyBase[], document: Document): string | undefined {
   const names = namesOf(policies);
   return [...document.keys()].find((name) => !names.has(name));
 }
@@ -46,7 +46,7 @@ function unknownName(policies: readonly PolicyCore[], document: Document): strin
  * `done` holds the policies and budgets that have had the document. One that a later key shares
  * must not get it again, since it may have been changed by other means meanwhile.
  */
-function apply(policies: readonly PolicyCore[], document: Document, done: WeakSet<object>): void {
+function apply(policies: readonly PolicyBase[], document: Document, done: WeakSet<object>): void {
   const plan = planAll(policies, document).filter((change) => !done.has(change._target));
   for (const policy of policies) {
     done.add(policy);
@@ -56,13 +56,13 @@ function apply(policies: readonly PolicyCore[], document: Document, done: WeakSe
   commit(plan);
 }
 
-function makesPolicies(policy: PolicyCore): policy is Router {
+function makesPolicies(policy: PolicyBase): policy is Router {
   return (policy as Partial<Router>)._makesPolicies === true;
 }
 
-function reachableFrom(roots: readonly PolicyCore[], except?: WeakSet<object>): PolicyCore[] {
-  const found = new Set<PolicyCore>();
-  const add = (policy: PolicyCore): void => {
+function reachableFrom(roots: readonly PolicyBase[], except?: WeakSet<object>): PolicyBase[] {
+  const found = new Set<PolicyBase>();
+  const add = (policy: PolicyBase): void => {
     if (!except?.has(policy)) found.add(policy);
   };
   roots.forEach(add);
@@ -72,9 +72,9 @@ function reachableFrom(roots: readonly PolicyCore[], except?: WeakSet<object>): 
 
 /** Adds policies like those that the `wanted` routers would make now, to check against. */
 function withSamples(
-  policies: readonly PolicyCore[],
+  policies: readonly PolicyBase[],
   wanted: (router: Router) => boolean,
-): PolicyCore[] {
+): PolicyBase[] {
   const found = new Set(policies);
   for (const router of found) {
     const sample = makesPolicies(router) && wanted(router) && router._sample?.();
@@ -85,8 +85,8 @@ function withSamples(
   return [...found];
 }
 
-function planAll(policies: readonly PolicyCore[], document: Document): Change[] {
-  const hasSettings = (policy: PolicyCore): boolean => Object.keys(policy._settings).length > 0;
+function planAll(policies: readonly PolicyBase[], document: Document): Change[] {
+  const hasSettings = (policy: PolicyBase): boolean => Object.keys(policy._settings).length > 0;
   const settable = new Set(policies.filter(hasSettings).map((policy) => policy.name));
   return policies.flatMap((policy) => {
     const changes = document.get(policy.name);
@@ -100,7 +100,7 @@ function planAll(policies: readonly PolicyCore[], document: Document): Change[] 
 function passOn(router: Router, later: Document, done: WeakSet<object>): void {
   const document = new Map((router._onAttach as Standing | undefined)?._document);
   for (const [name, changes] of later) document.set(name, overlay(document.get(name), changes));
-  const configure = (policy: PolicyCore): void => {
+  const configure = (policy: PolicyBase): void => {
     try {
       apply(reachableFrom([policy], done), document, done);
     } catch (error) {

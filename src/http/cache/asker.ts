@@ -1,6 +1,6 @@
 // Requests share an answer only if they are alike in all that the server can see, ids aside. So it
 // does not matter whether a server that looks at a header remembers to name it in `Vary`.
-import { peek } from '../../engine/outcome.js';
+import { getProperty } from '../../engine/outcome.js';
 import type { Asker } from '../../policies/cache/asker.js';
 import type { Outgoing } from '../request.js';
 import { inBrowser, optionsOf, sendersOf } from './sender.js';
@@ -39,7 +39,7 @@ export function askerOf(request: Outgoing, headers: Headers): Asker {
     _mayShare(answer, result, isStored) {
       if (!isStored && /\bno-store\b/i.test(answer.header('cache-control') ?? '')) return false;
       // The redirect may have been for one user, and its `Vary` and `Cache-Control` are not shown.
-      if (senders.length && peek(result, 'redirected')) return false;
+      if (senders.length && getProperty(result, 'redirected')) return false;
       return variedBy(answer.header('vary')).every(isAlike);
     },
     _shelfIn: (store) => new VariantShelf(store, variant),

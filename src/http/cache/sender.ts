@@ -1,5 +1,5 @@
 // The ways in which a request says who is asking, other than by its URL and headers.
-import { isFunction, isObject, peek } from '../../engine/outcome.js';
+import { getProperty, isFunction, isObject } from '../../engine/outcome.js';
 import type { Outgoing } from '../request.js';
 
 /** Unlike that of any other process. Not from `crypto`, which React Native lacks. */
@@ -15,7 +15,7 @@ function idOf(object: object): string {
 
 const pageOrigin = (): unknown =>
   // Deno's `location` throws unless it was given one, and brings no cookies.
-  'Deno' in globalThis ? undefined : peek(peek(globalThis, 'location'), 'origin');
+  'Deno' in globalThis ? undefined : getProperty(getProperty(globalThis, 'location'), 'origin');
 
 export const inBrowser = (): boolean => pageOrigin() !== undefined;
 
@@ -24,7 +24,7 @@ function hasAmbientCredentials(request: Outgoing): boolean {
   const credentials = request._option('credentials');
   if (credentials === 'include') return true;
   if (credentials === 'omit') return false;
-  if (peek(peek(globalThis, 'navigator'), 'product') === 'ReactNative') return true;
+  if (getProperty(getProperty(globalThis, 'navigator'), 'product') === 'ReactNative') return true;
   const origin = pageOrigin();
   // An extension or an app's shell has them for other origins too.
   return typeof origin === 'string' && (origin === request._origin || !origin.startsWith('http'));
@@ -62,9 +62,11 @@ const replacedGlobals = (): unknown[] =>
 /** Code that sends the request for its caller, and may do so under any identity. */
 export function sendersOf(request: Outgoing): string[] {
   const input = request._carrier();
-  const carried = [input && fieldsOf(input).get('dispatcher'), peek(input, 'agent')];
+  const carried = [input && fieldsOf(input).get('dispatcher'), getProperty(input, 'agent')];
   const custom = request._sender === globalThis.fetch ? undefined : request._sender;
-  const given = ['dispatcher', 'agent', 'fetcher'].map((name) => peek(request._options(), name));
+  const given = ['dispatcher', 'agent', 'fetcher'].map((name) =>
+    getProperty(request._options(), name),
+  );
   return [custom, ...given, ...carried, ...replacedGlobals()].flatMap((sender, place) =>
     sender ? [`${place} ${idOf(Object(sender) as object)}`] : [],
   );

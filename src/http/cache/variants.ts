@@ -2,7 +2,7 @@
 // from any process. What is stored at the key is then a directory, whose id is part of the keys of
 // the variants' entries: without it they are never found again.
 import type { CallContext } from '../../engine/call.js';
-import { ignore, peek } from '../../engine/outcome.js';
+import { getProperty, ignore } from '../../engine/outcome.js';
 import { readHeaders } from '../../faults/headers.js';
 import { makeEntry, type CacheEntry } from '../../policies/cache/entry.js';
 import { isStorable } from '../../policies/cache/responses.js';
@@ -24,7 +24,7 @@ interface Directory {
 const SPARE_MS = 60_000;
 
 const asDirectory = (found: unknown): Directory | undefined =>
-  peek(found, 'lorikeet') === 2 && typeof peek(found, 'variants') === 'string'
+  getProperty(found, 'lorikeet') === 2 && typeof getProperty(found, 'variants') === 'string'
     ? (found as Directory)
     : undefined;
 
@@ -33,8 +33,8 @@ const asDirectory = (found: unknown): Directory | undefined =>
  * everyone, and may have stored it for anyone.
  */
 function suitsEveryone(found: unknown): boolean {
-  const response = peek(found, 'response');
-  const pairs = peek(response, 'headers');
+  const response = getProperty(found, 'response');
+  const pairs = getProperty(response, 'headers');
   // If it is no response, or a damaged one, that is for the cache to say.
   if (!Array.isArray(pairs) || !pairs.every(Array.isArray)) return true;
   const headers = readHeaders(new Map(pairs as [string, string][]));
@@ -62,7 +62,7 @@ export class VariantShelf implements Shelf {
       const plain = suitsEveryone(found) ? found : undefined;
       if (!this.#variant) return use(plain);
       // Now and not after the load, so that all who miss together find the same directory.
-      const kept = peek(plain, 'lorikeet') === 1 ? (plain as CacheEntry) : undefined;
+      const kept = getProperty(plain, 'lorikeet') === 1 ? (plain as CacheEntry) : undefined;
       const made = this.#writeDirectory(key, randomId(), kept?.ttlMs ?? 0, context);
       if (kept) void this.#store._put(slot(key, made, ''), kept, context);
       return use(undefined);

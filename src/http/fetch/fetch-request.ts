@@ -1,5 +1,5 @@
 import { check, OBJECT } from '../../engine/options.js';
-import { isFunction, peek } from '../../engine/outcome.js';
+import { getProperty, isFunction } from '../../engine/outcome.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../body.js';
 import { copyHeaders, isHeaders } from '../headers.js';
 import { Outgoing } from '../request.js';
@@ -9,7 +9,7 @@ import { Recording } from './recording.js';
 
 /** By shape, so that another realm's or package's `Request` counts. */
 const isRequest = (input: unknown): input is Request =>
-  typeof input === 'object' && isFunction(peek(input, 'clone'));
+  typeof input === 'object' && isFunction(getProperty(input, 'clone'));
 
 /** What a `Request` carries beside its URL, headers, body and signal. */
 const REQUEST_OPTIONS = [
@@ -56,7 +56,7 @@ export class FetchRequest extends Outgoing {
     const request = isRequest(input) ? input : undefined;
     const init = this.#init;
     for (const key of keysOf(given)) {
-      const value = peek(given, key);
+      const value = getProperty(given, key);
       if (key !== 'resilience' && value !== undefined) {
         (init as Record<string, unknown>)[key] = value;
       }
@@ -110,7 +110,7 @@ export class FetchRequest extends Outgoing {
   override _option<Key extends keyof RequestInit>(key: Key): RequestInit[Key] {
     const value = this.#init[key];
     if (value !== undefined || typeof this.#input === 'string') return value;
-    return peek(this.#input, key) as RequestInit[Key];
+    return getProperty(this.#input, key) as RequestInit[Key];
   }
 
   _canReplayBody(): boolean {

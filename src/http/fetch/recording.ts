@@ -1,4 +1,4 @@
-import { Scope, type Cancellation } from '../../engine/cancellation.js';
+import { CancelScope, type CancelToken } from '../../engine/cancellation.js';
 import { ignore } from '../../engine/outcome.js';
 import { startTimer } from '../../engine/time.js';
 import { waitFor } from '../../engine/wait.js';
@@ -14,7 +14,7 @@ const RECORDING_GRACE_MS = 100;
 export class Recording {
   /** Set once all of the body is here, if it is within the limit. `null` if there is none. */
   _body: Blob | null | undefined;
-  readonly #scope = new Scope();
+  readonly #scope = new CancelScope();
   #reading: Promise<unknown> | undefined;
 
   constructor(request: Request, maxBytes: number) {
@@ -38,7 +38,7 @@ export class Recording {
   }
 
   /** Waits briefly for the end of the body, which a quick failure can overtake. */
-  async _catchUp(scope: Cancellation | undefined): Promise<void> {
+  async _catchUp(scope: CancelToken | undefined): Promise<void> {
     const reading = this.#reading;
     if (!reading) return;
     await waitFor<undefined>(scope, (resolve) => {

@@ -1,5 +1,5 @@
 import { FUNCTION } from '../../engine/options.js';
-import { peek } from '../../engine/outcome.js';
+import { getProperty } from '../../engine/outcome.js';
 import type { Policy } from '../../engine/policy.js';
 import { Client } from '../client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../options.js';
@@ -28,7 +28,7 @@ export interface ResilientFetch {
 const requestsByBody = new WeakMap<object, unknown>();
 
 function keepWithBody(response: Response, request: unknown): Response {
-  const body = peek(response, 'body');
+  const body = getProperty(response, 'body');
   if (body) requestsByBody.set(body, request);
   return response;
 }
@@ -72,7 +72,7 @@ export function makeFetch(
       const signal = request._option('signal');
       let call = client._call(request, init?.resilience, signal);
       if (dialect) call = call.catch((error: unknown) => dialect._recover(error));
-      if (!signal || signal !== peek(input, 'signal')) return call;
+      if (!signal || signal !== getProperty(input, 'signal')) return call;
       return call.then((response) => keepWithBody(response, input));
     } catch (error) {
       return Promise.reject(error);

@@ -1,6 +1,6 @@
-import type { Cancellation } from '../../engine/cancellation.js';
+import type { CancelToken } from '../../engine/cancellation.js';
 import { check, OBJECT } from '../../engine/options.js';
-import { ignore, peek } from '../../engine/outcome.js';
+import { getProperty, ignore } from '../../engine/outcome.js';
 import { failedBeforeSending } from '../../faults/network.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import type { Send, Transport } from '../transport.js';
@@ -14,8 +14,8 @@ export type Fetch = (input: string | Request, init: RequestInit) => Promise<Resp
  * compatibility date before 2025-09-01. There, a request with the token follows no redirect.
  */
 export function leaksOnRedirect(): boolean {
-  const flags = peek(peek(globalThis, 'Cloudflare'), 'compatibilityFlags');
-  return !!flags && !peek(flags, 'strip_authorization_on_cross_origin_redirect');
+  const flags = getProperty(getProperty(globalThis, 'Cloudflare'), 'compatibilityFlags');
+  return !!flags && !getProperty(flags, 'strip_authorization_on_cross_origin_redirect');
 }
 
 export class FetchTransport implements Transport<FetchRequest, Response> {
@@ -55,7 +55,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
   async _buffer(
     response: Response,
     maxBytes: number,
-    scope: Cancellation | undefined,
+    scope: CancelToken | undefined,
   ): Promise<Response | undefined> {
     if (response.body === null || !canCopy(response)) return response;
     const body = await readBody(response, maxBytes, scope);

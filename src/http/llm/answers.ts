@@ -1,5 +1,5 @@
 // What a model API says in its body that its status does not.
-import { ignore, isObject, peek, type Outcome } from '../../engine/outcome.js';
+import { getProperty, ignore, isObject, type Outcome } from '../../engine/outcome.js';
 import { answerOf } from '../../faults/answer.js';
 import { copyResponse } from '../../faults/response-copy.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
@@ -57,14 +57,14 @@ function firstEventIn(text: string): ServerEvent | undefined {
 
 function errorIn({ _name: name, _data: text }: ServerEvent): unknown {
   const data = parseJson(text);
-  const inner = peek(data, 'error');
+  const inner = getProperty(data, 'error');
   if (inner) return inner;
-  return name === 'error' || peek(data, 'type') === 'error' ? (data ?? {}) : undefined;
+  return name === 'error' || getProperty(data, 'type') === 'error' ? (data ?? {}) : undefined;
 }
 
 /** The status that the error would have had, if the stream had not begun. */
 function statusFor(error: unknown): number {
-  const code = Number(peek(error, 'code'));
+  const code = Number(getProperty(error, 'code'));
   if (code >= 400 && code < 600) return code;
   if (isLabelled(error, SPENT) || isLabelled(error, LASTING)) return 400;
   return hasRateLimitLabel(error) ? 429 : 500;
@@ -86,7 +86,7 @@ async function inspectRefusal(response: Response): Promise<Response> {
   if (!start) return response;
   const copy = copyResponse(response, start._whole);
   // The SDKs' own word for it, which they obey as our matcher does.
-  const isSpent = isLabelled(peek(parseJson(start._text), 'error'), SPENT);
+  const isSpent = isLabelled(getProperty(parseJson(start._text), 'error'), SPENT);
   if (isSpent) copy.headers.set('x-should-retry', 'false');
   return copy;
 }

@@ -1,6 +1,6 @@
-import { release } from '../../engine/live.js';
+import { dispose } from '../../engine/disposable-results.js';
 import { returned } from '../../engine/outcome.js';
-import { startPatientTimer } from '../../engine/time.js';
+import { startStallTolerantTimer } from '../../engine/time.js';
 import { sourceOf } from '../../stream/source.js';
 
 /** Past this, the start of a body is passed on without a verdict. */
@@ -17,7 +17,7 @@ export interface BodyStart {
 /** Resolves when `work` has settled, or after `ms`. */
 const waitAtMost = (ms: number, work: Promise<void>): Promise<void> =>
   new Promise((resolve) => {
-    const stopTimer = startPatientTimer(ms, resolve);
+    const stopTimer = startStallTolerantTimer(ms, resolve);
     const finish = (): void => {
       stopTimer();
       resolve();
@@ -66,7 +66,7 @@ export async function readStart(
     },
     async cancel(reason) {
       // node-fetch's socket lies behind its body, where only this reaches it.
-      release(returned(response));
+      dispose(returned(response));
       await body._close(reason);
     },
   };

@@ -2,7 +2,6 @@ import { attemptAround } from '../../compose/failover/attempt.js';
 import { failover } from '../../compose/failover/failover.js';
 import { FAILOVER_RULES, type FailoverOptions } from '../../compose/failover/options.js';
 import type { CallContext } from '../../engine/call.js';
-import { coreOf, PolicyCore } from '../../engine/core.js';
 import {
   BrokenCircuitError,
   IsolatedCircuitError,
@@ -10,8 +9,9 @@ import {
 } from '../../engine/errors.js';
 import type { Matcher } from '../../engine/matcher.js';
 import { ANYTHING, BOOLEAN, checkOptions, type Rules } from '../../engine/options.js';
+import { PolicyBase, requirePolicy } from '../../engine/policy-base.js';
 import type { AnyPolicy } from '../../engine/policy.js';
-import { enter, type Next } from '../../engine/run.js';
+import { runPolicy, type Next } from '../../engine/run.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { outgoingOf, type Route } from '../request.js';
 import { isOrigin } from '../url.js';
@@ -46,10 +46,10 @@ function originsIn(given: unknown): string[] {
 }
 
 /** Sends a request for one of the origins through a failover among them, and any other past it. */
-export class OriginFailover extends PolicyCore implements Route {
+export class OriginFailover extends PolicyBase implements Route {
   readonly _origins: ReadonlySet<string>;
   readonly _sharesCredentials: boolean;
-  readonly #failover: PolicyCore;
+  readonly #failover: PolicyBase;
 
   constructor(options: HttpFailoverOptions<never>) {
     super('originFailover', undefined);
@@ -64,10 +64,10 @@ export class OriginFailover extends PolicyCore implements Route {
     this._origins = new Set(targets);
     this._sharesCredentials = shareCredentials;
     const policy = failover({ ...rest, targets, nameOf, handle: handle ?? handleTransientHttp() });
-    this.#failover = coreOf(OWNER, 'the policy', policy);
+    this.#failover = requirePolicy(OWNER, 'the policy', policy);
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return [this.#failover];
   }
 
@@ -90,6 +90,6 @@ export class OriginFailover extends PolicyCore implements Route {
     const request = outgoingOf(context);
     if (!request || !this._origins.has(request._origin)) return next(context);
     request._route = this;
-    return enter(this.#failover, next, context);
+    return runPolicy(this.#failover, next, context);
   }
 }

@@ -1,11 +1,11 @@
 import { partition } from '../../compose/partition.js';
-import { layerOf, type CallContext } from '../../engine/call.js';
+import { getAttribute } from '../../engine/call-attributes.js';
+import { toCallContext, type CallContext } from '../../engine/call.js';
 import type { Context } from '../../engine/context.js';
-import { coreOf } from '../../engine/core.js';
 import { intercept } from '../../engine/intercept.js';
-import { readNote } from '../../engine/notes.js';
+import { requirePolicy } from '../../engine/policy-base.js';
 import type { AnyPolicy } from '../../engine/policy.js';
-import type { Next, Run } from '../../engine/run.js';
+import type { Next, PolicyRun } from '../../engine/run.js';
 import { untilAborted } from '../../engine/wait.js';
 import { AMENDER } from '../amender.js';
 import { credentialsIn } from '../credentials.js';
@@ -16,7 +16,7 @@ export function perAccount(create: () => AnyPolicy): AnyPolicy {
   const accounts = new Accounts();
   const quotas = partition({ name: 'quotas', key: (context) => accounts._keyOf(context), create });
   intercept(
-    coreOf('standardHttpPolicy', 'quotas', quotas),
+    requirePolicy('standardHttpPolicy', 'quotas', quotas),
     (run) => (next, context) => accounts._enter(run, next, context),
   );
   return quotas;
@@ -32,8 +32,8 @@ class Accounts {
   #clientCount = 0;
 
   /** Runs `beforeAttempt` first, if there is one, since it may add the credential. */
-  _enter(run: Run, next: Next, context: CallContext): Promise<unknown> {
-    const amender = readNote(context, AMENDER);
+  _enter(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
+    const amender = getAttribute(context, AMENDER);
     if (!amender?._hook) return run(next, context);
     const layer = context._derive();
     return Promise.resolve(untilAborted(layer._scope, amender._prepare(layer))).then((headers) => {
@@ -44,14 +44,14 @@ class Accounts {
   }
 
   _keyOf(context: Context): string {
-    const layer = layerOf(context);
+    const layer = toCallContext(context);
     const request = outgoingOf(context);
     if (!request) return '';
     const detour = request._detourAt(layer);
     const origin = detour ?? request._origin;
     const headers = this.#amended.get(layer) ?? request._headersAt(detour);
     const found = credentialsIn(detour ? request._urlAt(detour) : request._url(), headers);
-    const tokens = readNote(layer, AMENDER)?._tokens;
+    const tokens = getAttribute(layer, AMENDER)?._tokens;
     if (tokens?._covers(origin) && !headers.has('authorization')) {
       if (!this.#clients.has(tokens)) this.#clients.set(tokens, ++this.#clientCount);
       found.push(`auth ${this.#clients.get(tokens)}`);

@@ -1,5 +1,5 @@
 import type { Context } from '../../engine/context.js';
-import { coreOf } from '../../engine/core.js';
+import { requirePolicy } from '../../engine/policy-base.js';
 import type { AnyPolicy } from '../../engine/policy.js';
 import type { TimeoutOptions } from '../../policies/timeout.js';
 
@@ -11,8 +11,8 @@ const totalFor = (attemptMs: number): number =>
 
 /** Makes a total timeout follow the attempt's, until `reconfigure` gives it a value of its own. */
 export function fitTotal(totalTimeout: AnyPolicy, attemptTimeout: AnyPolicy): void {
-  const total = coreOf('standardHttpPolicy', 'totalTimeout', totalTimeout);
-  const attempt = coreOf('standardHttpPolicy', 'attemptTimeout', attemptTimeout);
+  const total = requirePolicy('standardHttpPolicy', 'totalTimeout', totalTimeout);
+  const attempt = requirePolicy('standardHttpPolicy', 'attemptTimeout', attemptTimeout);
   const fit = (): void => {
     const ms = attempt._settings.ms as TimeoutOptions['ms'];
     total._settings.ms =

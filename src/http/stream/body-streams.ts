@@ -1,8 +1,8 @@
 import type { CallContext } from '../../engine/call.js';
-import type { Scope } from '../../engine/cancellation.js';
-import type { PolicyCore } from '../../engine/core.js';
-import { release } from '../../engine/live.js';
+import type { CancelScope } from '../../engine/cancellation.js';
+import { dispose } from '../../engine/disposable-results.js';
 import { returned } from '../../engine/outcome.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
 import { closeScope } from '../../engine/run.js';
 import { sourceOf, type Source } from '../../stream/source.js';
 import { Streams, type StreamSettings } from '../../stream/streams.js';
@@ -29,7 +29,7 @@ export class BodyStreams extends Streams {
   readonly #exchange: Exchange;
   readonly #bodies: Bodies<Reply>;
 
-  constructor(policy: PolicyCore, root: CallContext, settings: StreamSettings, exchange: Exchange) {
+  constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings, exchange: Exchange) {
     super(policy, root, settings);
     this.#exchange = exchange;
     this.#bodies = exchange._transport._bodies as Bodies<Reply>;
@@ -39,9 +39,9 @@ export class BodyStreams extends Streams {
   readonly _attempt = async (outer: CallContext): Promise<Reply> => {
     const last = this._resumptionOf(outer)?._last as Piece | undefined;
     let opened!: Opened;
-    let scope!: Scope;
+    let scope!: CancelScope;
     const flow = await this._commit(outer, async (context) => {
-      scope = context._scope as Scope;
+      scope = context._scope as CancelScope;
       opened = await (last ? this.#resume(context, last) : this.#open(context));
       return opened._feed ?? noBody();
     });
@@ -49,7 +49,7 @@ export class BodyStreams extends Streams {
     if (!feed) {
       // Reading the flow's end frees it without an abort, which would end a body that we cannot read.
       await flow.next();
-      scope._follow(outer._scope);
+      scope._link(outer._scope);
       closeScope(scope, outer, reply);
       return reply;
     }
@@ -77,13 +77,13 @@ export class BodyStreams extends Streams {
     if (!had) this.#refuse('the server gave no strong validator');
     const reply = await this.#exchange._attempt(context, askForRest(had, offset));
     if (endsAt(reply, had, offset)) {
-      release(returned(reply));
+      dispose(returned(reply));
       return { _reply: reply, _feed: new Feed(noBody()), _lasts: true };
     }
     if (reply.status >= 300) return this.#judgedAtOnce(reply);
     const version = continuationOf(reply, this.#pathOf(reply), had, offset);
     if (typeof version === 'string') {
-      release(returned(reply));
+      dispose(returned(reply));
       this.#refuse(version);
     }
     const feed = new Feed(this.#bodies._take(reply) ?? noBody(), version, offset);

@@ -1,28 +1,34 @@
 import type { CallContext } from '../../engine/call.js';
+import { disposableIn } from '../../engine/disposable-results.js';
 import { BrokenCircuitError, isLocalRejection, IsolatedCircuitError } from '../../engine/errors.js';
 import type { BreakEvent, HalfOpenEvent, Hook, ResetEvent } from '../../engine/events.js';
-import { liveHolderOf } from '../../engine/live.js';
-import { errorsBut, judgeOf, MATCHER, type Judge, type Matcher } from '../../engine/matcher.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  MATCHER,
+  type FailurePredicate,
+  type Matcher,
+} from '../../engine/matcher.js';
 import {
   allows,
   BOOLEAN,
   checkOptions,
   DURATION,
   either,
-  evaluate,
   FUNCTION,
   OBJECT,
+  resolveOption,
   SIZE,
   STRING,
   type PolicyOptions,
   type Rule,
   type Rules,
 } from '../../engine/options.js';
-import { peek, type Outcome } from '../../engine/outcome.js';
-import { runningClock } from '../../engine/own-waits.js';
+import { getProperty, type Outcome } from '../../engine/outcome.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
+import { serviceClock } from '../../engine/queue-time.js';
 import { runAction, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Refusal } from '../../engine/stateful.js';
+import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
 import { now } from '../../engine/time.js';
 import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
@@ -94,7 +100,7 @@ export function circuitBreaker<T = unknown>(
 }
 
 export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
-  declare readonly _judge: Judge;
+  declare readonly _failurePredicate: FailurePredicate;
   declare readonly _settings: Required<
     Pick<CircuitBreakerOptions, 'trip' | 'breakMs' | 'probes'>
   > & { observeOnly: boolean | undefined };
@@ -109,7 +115,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const { name, trip = consecutiveFailures(), breakMs = 5_000, probes = 1, handle } = options;
     const breaks = typeof breakMs === 'object' ? [...breakMs] : breakMs;
     const settings = { trip, breakMs: breaks, probes, observeOnly: options.observeOnly };
-    super(kind, name, settings, judgeOf(handle, errorsBut(isLocalRejection)));
+    super(kind, name, settings, failurePredicateOf(handle, allErrorsExcept(isLocalRejection)));
     this.#hooks = { ...options };
     this._circuit = new Circuit(trip as TripRule, probes);
     if (options.restore) restoreSnapshot(kind, this._circuit, options.restore);
@@ -153,7 +159,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
 
   _runAdmitted(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
     const { slowCallMs } = this._circuit._trip._settings;
-    const slowAt = slowCallMs && runningClock(context) + slowCallMs;
+    const slowAt = slowCallMs && serviceClock(context) + slowCallMs;
     // With only the action inside, the call has nothing to wait for.
     const admission = next === runAction ? undefined : noteAdmission(context, this, ticket);
     const isProbe = ticket._overdueAt !== undefined;
@@ -162,7 +168,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const report: Report = (failed, outcome, committedAt) => {
       if (admission) admission._layer = undefined;
       stragglers?._onEnd(place);
-      if (failed === false && slowAt && (committedAt ?? runningClock(context)) >= slowAt) {
+      if (failed === false && slowAt && (committedAt ?? serviceClock(context)) >= slowAt) {
         failed = true;
         (this.#slow ??= new WeakSet()).add(outcome as Outcome);
       }
@@ -191,7 +197,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const { breakMs } = this._settings;
     if (typeof breakMs === 'object') return breakMs[Math.min(breaks, breakMs.length - 1)] as number;
     const input = { attempt: breaks + 1, previousDelayMs, outcome, context };
-    return evaluate(this._kind, 'breakMs', breakMs, input, DURATION);
+    return resolveOption(this._kind, 'breakMs', breakMs, input, DURATION);
   }
 
   /** Moves to a state and says so. */
@@ -216,17 +222,17 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const retryAfterMs = phase === 'open' ? Math.max(0, Math.ceil(openUntil - now())) : undefined;
     const until = retryAfterMs === undefined ? '' : ` for another ${retryAfterMs} ms`;
     const status = statusIn(this.#opener?.cause);
-    const refusal: Refusal = {
-      _class: phase === 'isolated' ? IsolatedCircuitError : BrokenCircuitError,
-      _why: `the circuit is ${phase}${until}${status ? `, after status ${status}` : ''}`,
+    const refusal: Rejection = {
+      _errorClass: phase === 'isolated' ? IsolatedCircuitError : BrokenCircuitError,
+      _reason: `the circuit is ${phase}${until}${status ? `, after status ${status}` : ''}`,
       _details: { retryAfterMs, ...this.#opener },
     };
     if (!next || !this._settings.observeOnly) return this._reject(context, refusal);
-    this._reportRefusal(context, refusal);
+    this._reportRejection(context, refusal);
     return next(context);
   }
 }
 
 /** A result as other callers may see it. Of a response or a stream, that is only the status. */
 const keepable = (value: unknown): unknown =>
-  peek(value, 'headers') || liveHolderOf(value) ? { status: statusIn(value) } : value;
+  getProperty(value, 'headers') || disposableIn(value) ? { status: statusIn(value) } : value;

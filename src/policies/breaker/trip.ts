@@ -2,8 +2,8 @@ import {
   check,
   checkOptions,
   DURATION,
-  having,
   numberRule,
+  objectWithMethod,
   PERIOD,
   SIZE,
 } from '../../engine/options.js';
@@ -34,7 +34,7 @@ export interface TripRule extends Trip {
   _tally(): Tally;
 }
 
-export const TRIP = having(
+export const TRIP = objectWithMethod(
   'consecutiveFailures() or failureRate()',
   (value: Partial<TripRule>) => value._tally,
 );

@@ -1,4 +1,4 @@
-import type { Note } from '../../engine/notes.js';
+import type { CallAttribute } from '../../engine/call-attributes.js';
 import type { Answer } from '../../faults/answer.js';
 import type { Shelf, Store } from './store.js';
 
@@ -15,7 +15,7 @@ export interface Asker {
   _shelfIn(store: Store): Shelf;
 }
 
-export const ASKER: Note<Asker | undefined> = 'cacheAsker';
+export const ASKER: CallAttribute<Asker | undefined> = 'cacheAsker';
 
 /** For a call that gets no key: passes its result on, and ends the entries that it outdates. */
 export type PasserBy = (
@@ -23,4 +23,4 @@ export type PasserBy = (
   cache: { invalidate(key: string): Promise<boolean> },
 ) => Promise<unknown>;
 
-export const PASSER_BY: Note<PasserBy> = 'cachePasserBy';
+export const PASSER_BY: CallAttribute<PasserBy> = 'cachePasserBy';

@@ -1,17 +1,17 @@
+import { getAttribute, setAttribute } from '../../engine/call-attributes.js';
 import type { CallContext } from '../../engine/call.js';
-import { PolicyCore } from '../../engine/core.js';
-import { judgeOf, type Judge } from '../../engine/matcher.js';
-import { readNote, writeNote } from '../../engine/notes.js';
-import { check, either, evaluate, oneOf, STRING } from '../../engine/options.js';
+import {
+  dependsOnFallback,
+  isFallbackResult,
+  markFallbackResult,
+  markNestedFallback,
+} from '../../engine/fallback-marker.js';
+import { failurePredicateOf, type FailurePredicate } from '../../engine/matcher.js';
+import { check, either, oneOf, resolveOption, STRING } from '../../engine/options.js';
 import { capture, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
+import { PolicyBase } from '../../engine/policy-base.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { closeScope, type Next } from '../../engine/run.js';
-import {
-  isSubstituted,
-  markNestedSubstitute,
-  markSubstitute,
-  restsOnSubstitute,
-} from '../../engine/substitutes.js';
 import { ASKER, PASSER_BY, type Asker } from './asker.js';
 import { watchDeadlines } from './deadline.js';
 import { makeEntry, overdueMs, readEntry, valueOf, type CacheEntry } from './entry.js';
@@ -37,7 +37,7 @@ export function cache<T = unknown>(options: CacheOptions<T>): CachePolicy<Fixed<
 
 const KEY = either(STRING, oneOf(undefined));
 
-class Caching extends PolicyCore implements CachePolicy {
+class Caching extends PolicyBase implements CachePolicy {
   declare readonly _settings: CacheSettings;
   readonly #options: CacheOptions;
   readonly #provider: MemoryProvider;
@@ -49,7 +49,7 @@ class Caching extends PolicyCore implements CachePolicy {
   constructor(options: CacheOptions) {
     const settings = cacheSettings(options);
     const { name, handle, provider = inMemory() } = options;
-    super('cache', name, settings, judgeOf(handle, OUTAGE));
+    super('cache', name, settings, failurePredicateOf(handle, OUTAGE));
     this.#options = { ...options };
     this.#provider = provider;
     this.#store = new Store(provider, settings, this.#onFailure);
@@ -67,18 +67,18 @@ class Caching extends PolicyCore implements CachePolicy {
     return { loading: this.#loads._current };
   }
 
-  override _judgeFor(): Judge | undefined {
-    return this._settings.staleIfErrorMs ? this._judge : undefined;
+  override _failurePredicateFor(): FailurePredicate | undefined {
+    return this._settings.staleIfErrorMs ? this._failurePredicate : undefined;
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     if (context._call._streaming) return next(context);
-    const key = evaluate('cache', 'key', this.#options.key ?? context.cacheKey, context, KEY);
-    const asker = readNote(context, ASKER);
+    const key = resolveOption('cache', 'key', this.#options.key ?? context.cacheKey, context, KEY);
+    const asker = getAttribute(context, ASKER);
     // It belongs to this key, and not to that of a cache further in.
-    if (asker) writeNote(context, ASKER, undefined);
+    if (asker) setAttribute(context, ASKER, undefined);
     if (key === undefined) {
-      const passerBy = readNote(context, PASSER_BY);
+      const passerBy = getAttribute(context, PASSER_BY);
       return passerBy ? passerBy(next(context), this) : next(context);
     }
     const fresh = !asker && !this._settings.sliding && this.#provider._freshValue?.(key);
@@ -146,17 +146,17 @@ class Caching extends PolicyCore implements CachePolicy {
     if (share === 'own') return next(context);
     if (share === 'stale') {
       const value = valueOf(standIn as CacheEntry);
-      markSubstitute(context, value);
+      markFallbackResult(context, value);
       this._emit(context, { type: 'cache-hit', key, stale: true }, this.#options.onHit);
       return value;
     }
     const value = share._content ? valueOf(share._content) : unwrap(share._outcome);
     // The starter's layers are outside the load, so a fallback has marked them already.
-    if (joined && isSubstituted(load._context)) markSubstitute(context, value);
-    else if (joined && restsOnSubstitute(load._context)) markNestedSubstitute(context);
+    if (joined && isFallbackResult(load._context)) markFallbackResult(context, value);
+    else if (joined && dependsOnFallback(load._context)) markNestedFallback(context);
     if (!share._content) {
       // The body is still arriving, and from here on this caller's signal can stop it.
-      load._scope._follow(context._scope);
+      load._scope._link(context._scope);
       closeScope(load._scope, context, value);
     }
     return value;
@@ -190,7 +190,13 @@ class Caching extends PolicyCore implements CachePolicy {
   /** Stores a load's outcome if it should be, or else lets it end the entry that it outdates. */
   async #keep(load: Load, outcome: Outcome): Promise<Loaded> {
     const { shouldCache } = this.#options;
-    const verdict = await verdictOn(load, outcome, this._settings, this._judgeFor(), shouldCache);
+    const verdict = await verdictOn(
+      load,
+      outcome,
+      this._settings,
+      this._failurePredicateFor(),
+      shouldCache,
+    );
     const { _content: content, _ttlMs: ttlMs } = verdict;
     // Not awaited: a slow provider must not hold the callers up.
     if (content && ttlMs && load._close()) {

@@ -1,9 +1,9 @@
 import type { CallContext } from '../../engine/call.js';
-import { Scope } from '../../engine/cancellation.js';
+import { CancelScope } from '../../engine/cancellation.js';
 import { abortError } from '../../engine/errors.js';
 import type { Outcome } from '../../engine/outcome.js';
 import { now } from '../../engine/time.js';
-import { keepAwake, waitFor } from '../../engine/wait.js';
+import { keepRequestAlive, waitFor } from '../../engine/wait.js';
 import type { Asker } from './asker.js';
 import type { CacheEntry, Content } from './entry.js';
 import { KeyMap } from './key-map.js';
@@ -60,7 +60,7 @@ export class Loads {
 
 /** One run of what is inside a cache, for all who wait for the key, and cancelled by none alone. */
 export class Load {
-  readonly _scope = new Scope();
+  readonly _scope = new CancelScope();
   readonly _context: CallContext;
   readonly _waiters = new Set<(loaded: Loaded) => Share>();
   /** Once its value is stored, it has won, and is no longer aborted. */
@@ -116,7 +116,7 @@ export class Load {
     });
     if (context === this.#starter) return waiting;
     // On Cloudflare Workers a load dies in silence when the request that started it ends.
-    return keepAwake(waiting, () => {
+    return keepRequestAlive(waiting, () => {
       if (now() < this.#sharedUntil) return;
       this._waiters.delete(waiter);
       this.#abortIfUnwanted();

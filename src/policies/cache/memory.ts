@@ -1,4 +1,4 @@
-import { List, type Linked } from '../../engine/list.js';
+import { LinkedList, type Linked } from '../../engine/linked-list.js';
 import { checkOptions, LIMIT } from '../../engine/options.js';
 import { now } from '../../engine/time.js';
 import type { CacheEntry } from './entry.js';
@@ -45,7 +45,7 @@ export function inMemory(
   measure?: (key: string, entry: CacheEntry) => number,
 ): CacheProvider {
   const items = new KeyMap<Item>();
-  const byUse = new List<Item>();
+  const byUse = new LinkedList<Item>();
   let count = 0;
   let bytes = 0;
   let nextSwept: Item | undefined;

@@ -1,5 +1,5 @@
-import { isResponse, isWebStream } from '../../engine/live.js';
-import { hasMethod, isObject, peek } from '../../engine/outcome.js';
+import { isResponse, isWebStream } from '../../engine/disposable-results.js';
+import { getProperty, hasMethod, isObject } from '../../engine/outcome.js';
 
 /** So many values of a result are looked at, the outermost first. */
 const MOST_VALUES = 1_000;
@@ -14,11 +14,11 @@ const isReadOnce = (value: object): boolean =>
     : isWebStream(value) ||
       hasMethod(value, 'releaseLock') ||
       (hasMethod(value, 'next') && Symbol.iterator in value) ||
-      (Symbol.asyncIterator in value && !peek(value, 'readableEnded') && !isPage(value));
+      (Symbol.asyncIterator in value && !getProperty(value, 'readableEnded') && !isPage(value));
 
 /** Other objects are not entered: a client's response leads to its agent, and so to sockets. */
 const isContainer = (value: object): boolean =>
-  ['Object', 'Array', undefined].includes(peek(value.constructor, 'name') as string) ||
+  ['Object', 'Array', undefined].includes(getProperty(value.constructor, 'name') as string) ||
   value instanceof Error;
 
 /** Whether a result or an error is, or holds, something that its first reader uses up. */

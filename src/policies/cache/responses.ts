@@ -1,5 +1,5 @@
 // What a server's answer allows, whichever client carried it. Other results have no answer.
-import type { Judge } from '../../engine/matcher.js';
+import type { FailurePredicate } from '../../engine/matcher.js';
 import { answerOf, type Answer } from '../../faults/answer.js';
 
 const directivesOf = (answer: Answer): string =>
@@ -34,7 +34,7 @@ const isOutage = ({ status }: Answer): boolean => status === 408 || status === 4
 export const isDefinite = (answer: Answer): boolean => !isOutage(answer) && answer.status !== 304;
 
 /** The default of `handle`: an answer of 408, 429 or 5xx, and any error but a 4xx of another kind. */
-export const OUTAGE: Judge = {
+export const OUTAGE: FailurePredicate = {
   matches(outcome) {
     const answer = answerOf(outcome);
     // A client may throw for a 200 whose body was cut.

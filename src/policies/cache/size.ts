@@ -1,4 +1,4 @@
-import { isObject, peek } from '../../engine/outcome.js';
+import { getProperty, isObject } from '../../engine/outcome.js';
 
 /** About what an engine spends on an object, and on a reference with the header of its target. */
 const OBJECT_BYTES = 56;
@@ -22,8 +22,8 @@ export function bytesOf(...values: unknown[]): number {
     const type = Object.prototype.toString.call(value).slice(8, -1);
     // A view keeps the whole of its buffer alive.
     if (ArrayBuffer.isView(value)) values.push(value.buffer);
-    else if (type.endsWith('ArrayBuffer')) bytes += Number(peek(value, 'byteLength')) || 0;
-    else if (type === 'Blob' || type === 'File') bytes += Number(peek(value, 'size')) || 0;
+    else if (type.endsWith('ArrayBuffer')) bytes += Number(getProperty(value, 'byteLength')) || 0;
+    else if (type === 'Blob' || type === 'File') bytes += Number(getProperty(value, 'size')) || 0;
     else if (Array.isArray(value) || ['Map', 'Set', 'Headers'].includes(type)) {
       for (const item of value as Iterable<unknown>) values.push(item);
     } else {

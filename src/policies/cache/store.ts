@@ -1,8 +1,8 @@
 import type { CallContext } from '../../engine/call.js';
-import type { Cancellation } from '../../engine/cancellation.js';
+import type { CancelToken } from '../../engine/cancellation.js';
 import type { CacheErrorEvent } from '../../engine/events.js';
 import { hasMethod, ignore, isThenable } from '../../engine/outcome.js';
-import { startPatientTimer } from '../../engine/time.js';
+import { startStallTolerantTimer } from '../../engine/time.js';
 import { waitFor } from '../../engine/wait.js';
 import { FOREVER_MS, makeEntry, type CacheEntry } from './entry.js';
 import { KeyMap } from './key-map.js';
@@ -136,7 +136,7 @@ export class Store {
     return this.#inTime(sent, undefined, entry?.ttlMs ? undoLater : undefined);
   }
 
-  #inTime(answer: PromiseLike<unknown>, scope?: Cancellation, onLate?: () => unknown): unknown {
+  #inTime(answer: PromiseLike<unknown>, scope?: CancelToken, onLate?: () => unknown): unknown {
     const { providerTimeoutMs: ms = 2_000 } = this._settings;
     const promise = Promise.resolve(answer);
     promise.catch(ignore);
@@ -145,7 +145,7 @@ export class Store {
         reject(new Error(`cache: the provider did not answer in ${ms} ms`));
         onLate?.();
       };
-      const stop = ms < Infinity ? startPatientTimer(ms, giveUp) : ignore;
+      const stop = ms < Infinity ? startStallTolerantTimer(ms, giveUp) : ignore;
       promise.then(resolve, reject).then(stop, ignore);
       return stop;
     });

@@ -1,11 +1,11 @@
-import { Scope } from '../../engine/cancellation.js';
+import { CancelScope } from '../../engine/cancellation.js';
+import { isResponse } from '../../engine/disposable-results.js';
 import { rejectionName } from '../../engine/errors.js';
-import { isResponse } from '../../engine/live.js';
-import type { Judge } from '../../engine/matcher.js';
-import { evaluate, numberRule } from '../../engine/options.js';
-import { capture, payloadOf, returned, type Outcome } from '../../engine/outcome.js';
-import { restsOnSubstitute } from '../../engine/substitutes.js';
-import { now, startLimit } from '../../engine/time.js';
+import { dependsOnFallback } from '../../engine/fallback-marker.js';
+import type { FailurePredicate } from '../../engine/matcher.js';
+import { numberRule, resolveOption } from '../../engine/options.js';
+import { capture, errorOrValue, returned, type Outcome } from '../../engine/outcome.js';
+import { now, startWaitLimit } from '../../engine/time.js';
 import { answerOf } from '../../faults/answer.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import { attemptDeadline } from './deadline.js';
@@ -31,15 +31,15 @@ export async function verdictOn(
   load: Load,
   outcome: Outcome,
   settings: CacheSettings,
-  judge: Judge | undefined,
+  judge: FailurePredicate | undefined,
   shouldCache: CacheOptions['shouldCache'],
 ): Promise<Verdict> {
   if (load._scope.aborted) return { _outcome: outcome };
   const context = load._context;
-  const value = payloadOf(outcome);
+  const value = errorOrValue(outcome);
   const answer = answerOf(outcome);
   const fault = await judge?.matches(outcome);
-  const genuine = !fault && !restsOnSubstitute(context);
+  const genuine = !fault && !dependsOnFallback(context);
   // An error that holds no answer counts only if the user's `handle` has said that it is no fault.
   const informs = !OUTAGE.matches(outcome) || (!!judge && !rejectionName(value));
   const definite = genuine && informs && (!answer || isDefinite(answer));
@@ -60,7 +60,7 @@ export async function verdictOn(
   const wanted =
     genuine && !outcome.threw && (shouldCache ? await shouldCache(loaded) : isStorable(answer));
   const ttlMs = wanted
-    ? Math.max(0, evaluate('cache', 'ttlMs', settings.ttlMs, loaded, LIFETIME))
+    ? Math.max(0, resolveOption('cache', 'ttlMs', settings.ttlMs, loaded, LIFETIME))
     : 0;
   if (!ttlMs && !isShareable(answer)) return unshared;
   const asker = load._lookup._asker;
@@ -70,8 +70,10 @@ export async function verdictOn(
   if (!ttlMs && load._waiters.size < 2) return unshared;
 
   const { maxResponseBytes } = settings;
-  const patience = new Scope();
-  const stopTimer = startLimit(attemptDeadline(context) - now(), () => patience._abort(undefined));
+  const patience = new CancelScope();
+  const stopTimer = startWaitLimit(attemptDeadline(context) - now(), () =>
+    patience._abort(undefined),
+  );
   const read = await capture(readBody(response, maxResponseBytes, load._scope, patience));
   stopTimer?.();
   if (read.threw) {

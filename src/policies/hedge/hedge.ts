@@ -1,21 +1,26 @@
 import type { CallContext } from '../../engine/call.js';
 import type { Context } from '../../engine/context.js';
-import { PolicyCore } from '../../engine/core.js';
 import type { HedgeEvent, Hook } from '../../engine/events.js';
-import { errorsBut, judgeOf, MATCHER, type Matcher } from '../../engine/matcher.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  MATCHER,
+  type Matcher,
+} from '../../engine/matcher.js';
 import {
   checkOptions,
   DURATION,
   either,
-  evaluate,
   FUNCTION,
   numberRule,
+  resolveOption,
   STRING,
   type PolicyOptions,
 } from '../../engine/options.js';
 import type { Awaitable } from '../../engine/outcome.js';
+import { PolicyBase } from '../../engine/policy-base.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
-import { standIn, type Next } from '../../engine/run.js';
+import { runFallbackAction, type Next } from '../../engine/run.js';
 import { BUDGET, type Budget, type RetryBudget } from '../shared/budget.js';
 import { Estimator } from './estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';
@@ -65,7 +70,7 @@ export function hedge<T = unknown, F extends T = never>(
 
 type Settings = Pick<HedgeOptions, 'delayMs' | 'action' | 'budget'> & { hedges: number };
 
-class HedgePolicy extends PolicyCore {
+class HedgePolicy extends PolicyBase {
   declare readonly _settings: Settings;
   readonly #onHedge: HedgeOptions['onHedge'];
   /** A call keeps to the rules that it began with. */
@@ -73,7 +78,12 @@ class HedgePolicy extends PolicyCore {
 
   constructor(options: HedgeOptions) {
     const { name, delayMs, hedges = 1, action, handle, budget } = options;
-    super('hedge', name, { delayMs, hedges, action, budget }, judgeOf(handle, errorsBut()));
+    super(
+      'hedge',
+      name,
+      { delayMs, hedges, action, budget },
+      failurePredicateOf(handle, allErrorsExcept()),
+    );
     this.#onHedge = options.onHedge;
     this.#rules = this.#rulesFromSettings(undefined);
   }
@@ -107,7 +117,7 @@ class HedgePolicy extends PolicyCore {
       _delayMs: (attempt, context) =>
         estimator
           ? estimator._ms
-          : evaluate('hedge', 'delayMs', delayMs as number, { attempt, context }, DURATION),
+          : resolveOption('hedge', 'delayMs', delayMs as number, { attempt, context }, DURATION),
     };
   }
 }
@@ -115,5 +125,5 @@ class HedgePolicy extends PolicyCore {
 /** Makes the `action` option into something that runs in place of `next`. */
 function runnerOf(action: (input: HedgeInput) => unknown): Next {
   const run = (context: Context): unknown => action({ attempt: context.attempt, context });
-  return (context) => standIn(run, context);
+  return (context) => runFallbackAction(run, context);
 }

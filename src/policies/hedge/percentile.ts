@@ -1,5 +1,5 @@
 import { check, checkOptions, numberRule, SIZE, type Rule } from '../../engine/options.js';
-import { peek } from '../../engine/outcome.js';
+import { getProperty } from '../../engine/outcome.js';
 import type { EstimatorSettings } from './estimator.js';
 
 export interface PercentileOptions {
@@ -21,7 +21,7 @@ export interface PercentileRule extends Percentile {
 
 export const PERCENTILE: Rule = [
   'percentile(...)',
-  (value) => peek(peek(value, '_settings'), 'kind') === 'percentile',
+  (value) => getProperty(getProperty(value, '_settings'), 'kind') === 'percentile',
 ];
 
 /** Hedges the calls that are slower than this fraction of recent ones, such as 0.95. */

@@ -1,13 +1,13 @@
 import type { CallContext } from '../../engine/call.js';
-import { Scope, unwatch, type Watch } from '../../engine/cancellation.js';
-import type { PolicyCore } from '../../engine/core.js';
+import { CancelScope, unregister, type AbortRegistration } from '../../engine/cancellation.js';
+import { dependsOn } from '../../engine/disposable-results.js';
 import { abortError } from '../../engine/errors.js';
 import type { GiveUpEvent, HedgeEvent, Hook } from '../../engine/events.js';
-import { uses } from '../../engine/live.js';
 import { capture, isThenable, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
-import { countFork } from '../../engine/own-waits.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
+import { trackBranch } from '../../engine/queue-time.js';
 import { closeScope, type Next } from '../../engine/run.js';
-import { startLimit } from '../../engine/time.js';
+import { startWaitLimit } from '../../engine/time.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { Budget } from '../shared/budget.js';
 import { Stopwatch, type Estimator } from './estimator.js';
@@ -32,26 +32,26 @@ export class Race {
   /** The failure that the call ends with if no attempt wins. */
   #keptFailure: Ended | undefined;
   /** The attempts that have not ended or are still being judged. */
-  readonly #running = new Set<Scope>();
+  readonly #running = new Set<CancelScope>();
   /** How many hedges have been decided on, and wait for `onHedge`. */
   #preparing = 0;
   /** How many attempts have been decided on. */
   #attempts = 1;
   #mayHedge = true;
   #stopTimer: (() => void) | undefined;
-  readonly #abortWatch: Watch | undefined;
+  readonly #abortWatch: AbortRegistration | undefined;
   /** Times the first attempt, if the delay is a percentile. */
   readonly #stopwatch: Stopwatch | undefined;
 
   constructor(
-    private readonly _policy: PolicyCore,
+    private readonly _policy: PolicyBase,
     private readonly _rules: RaceRules,
     private readonly _next: Next,
     private readonly _context: CallContext,
   ) {
     this._result = new Promise<Outcome>((resolve) => (this.#resolve = resolve)).then(unwrap);
     this.#stopwatch = _rules._estimator && new Stopwatch(_rules._estimator);
-    this.#abortWatch = _context._scope?._watch(() => this.#stopHedging());
+    this.#abortWatch = _context._scope?._register(() => this.#stopHedging());
     void this.#runAttempt(_next, 1);
   }
 
@@ -61,19 +61,19 @@ export class Race {
   }
 
   async #runAttempt(run: Next, attempt: number): Promise<void> {
-    const scope = new Scope(this._context._scope);
+    const scope = new CancelScope(this._context._scope);
     const context = this._context._derive(scope, attempt);
     this.#running.add(scope);
-    countFork(this._context, 1);
+    trackBranch(this._context, 1);
     const running = capture(run(context));
     if (attempt === this.#attempts) this.#scheduleHedge();
     const outcome = await running;
-    countFork(this._context, -1);
+    trackBranch(this._context, -1);
 
     // A loser is not judged, nor is the error of a cancelled attempt.
     let isFault = !!this.#outcome || (outcome.threw && scope.aborted);
     try {
-      const verdict = isFault || this._policy._judge?.matches(outcome);
+      const verdict = isFault || this._policy._failurePredicate?.matches(outcome);
       isFault = !!(isThenable(verdict) ? await verdict : verdict);
     } catch (error) {
       this.#finish(thrown(error));
@@ -124,7 +124,7 @@ export class Race {
       const ms = this._rules._delayMs(this.#attempts + 1, this._context);
       // An estimate of 0 comes from a coarse clock, and does not mean that all calls are slow.
       if (ms === 0 && !this._rules._estimator) onDue();
-      else this.#stopTimer = startLimit(ms, onDue);
+      else this.#stopTimer = startWaitLimit(ms, onDue);
     } catch (error) {
       this.#finish(thrown(error));
     }
@@ -189,14 +189,14 @@ export class Race {
   /** Two attempts may end with the very same result, which must not be released from under us. */
   #discard({ _context: context, _outcome: outcome }: Ended): void {
     const kept = this.#outcome ?? this.#keptFailure?._outcome;
-    if (!kept || !uses(kept, outcome)) this._policy._discard(context, outcome);
+    if (!kept || !dependsOn(kept, outcome)) this._policy._discard(context, outcome);
   }
 
   #finish(outcome: Outcome): void {
     if (this.#outcome) return;
     this.#outcome = outcome;
     this.#stopHedging();
-    unwatch(this.#abortWatch);
+    unregister(this.#abortWatch);
     this.#resolve(outcome);
     if (this.#running.size) {
       const reason = abortError('Another attempt ended the call');

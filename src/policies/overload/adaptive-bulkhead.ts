@@ -1,12 +1,18 @@
 import type { CallContext } from '../../engine/call.js';
 import { isLocalRejection, rejectionName } from '../../engine/errors.js';
-import { errorsBut, judgeOf, MATCHER, type Judge, type Matcher } from '../../engine/matcher.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  MATCHER,
+  type FailurePredicate,
+  type Matcher,
+} from '../../engine/matcher.js';
 import { BOOLEAN, check, checkOptions, LIMIT, numberRule, SIZE } from '../../engine/options.js';
 import type { Outcome } from '../../engine/outcome.js';
-import { runningClock, waitedMs } from '../../engine/own-waits.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
+import { queuedMs, serviceClock } from '../../engine/queue-time.js';
 import type { Next } from '../../engine/run.js';
-import type { Refusal } from '../../engine/stateful.js';
+import type { Rejection } from '../../engine/stateful-policy.js';
 import { now } from '../../engine/time.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { runJudged } from '../shared/judged-run.js';
@@ -62,7 +68,7 @@ type Settings = BulkheadPolicy['_settings'] & { min: number; max: number; initia
 
 class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead {
   declare readonly _settings: Settings;
-  override readonly _judge: Judge;
+  override readonly _failurePredicate: FailurePredicate;
   readonly #finder: LimitFinder;
   /** Under `observeOnly`: whether the call that is about to run was refused. */
   #slotless = false;
@@ -70,7 +76,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   constructor(options: AdaptiveBulkheadOptions, min: number, max: number, initial: number) {
     super(KIND, { ...options, limit: initial });
     const settings = Object.assign(this._settings, { min, max, initial });
-    this._judge = judgeOf(options.handle, errorsBut(isLocalRejection));
+    this._failurePredicate = failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection));
     this.#finder = new LimitFinder(settings, initial);
   }
 
@@ -101,14 +107,14 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     return super._run((admitted) => this.#measure(next, admitted), context);
   }
 
-  override _reject(context: CallContext, refusal: Refusal): Promise<never> {
+  override _reject(context: CallContext, refusal: Rejection): Promise<never> {
     this.#finder._refuse(now());
     return super._reject(context, refusal);
   }
 
-  override _reportRefusal(context: CallContext, refusal: Refusal): void {
+  override _reportRejection(context: CallContext, refusal: Rejection): void {
     this.#finder._refuse(now());
-    super._reportRefusal(context, refusal);
+    super._reportRejection(context, refusal);
     this.#slotless = true;
   }
 
@@ -119,12 +125,12 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
       return next(context);
     }
     // Reading the time is the dearest part, so each of the two clocks is worked out from the other.
-    const startedAt = runningClock(context);
-    const ticket = this.#finder._begin(startedAt + waitedMs(context), this.active);
+    const startedAt = serviceClock(context);
+    const ticket = this.#finder._begin(startedAt + queuedMs(context), this.active);
     this.#followFinder(context);
     return runJudged(this, next, context, (failed, outcome, committedAt) => {
       const at = now();
-      const answeredAt = committedAt ?? at - waitedMs(context);
+      const answeredAt = committedAt ?? at - queuedMs(context);
       this.#finder._end(ticket, at, answeredAt - startedAt, endingOf(failed, outcome));
       this.#followFinder(context);
     });

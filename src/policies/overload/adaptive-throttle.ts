@@ -1,22 +1,27 @@
 import type { CallContext } from '../../engine/call.js';
 import { isLocalRejection, ThrottleRejectedError } from '../../engine/errors.js';
 import type { Hook, RejectedEvent } from '../../engine/events.js';
-import { errorsBut, judgeOf, MATCHER, type Matcher } from '../../engine/matcher.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  MATCHER,
+  type Matcher,
+} from '../../engine/matcher.js';
 import {
   BOOLEAN,
   checkOptions,
-  evaluate,
   FRACTION,
   FUNCTION,
   numberRule,
   PERIOD,
+  resolveOption,
   SIZE,
   STRING,
   type PolicyOptions,
 } from '../../engine/options.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
-import { StatefulPolicy } from '../../engine/stateful.js';
+import { StatefulPolicy } from '../../engine/stateful-policy.js';
 import { now } from '../../engine/time.js';
 import { runJudged, type Report } from '../shared/judged-run.js';
 import { RollingWindow } from '../shared/rolling-window.js';
@@ -92,7 +97,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
       KIND,
       name,
       { multiplier, minimumCalls, windowMs, maxRejectionRate, observeOnly },
-      judgeOf(handle, errorsBut(isLocalRejection)),
+      failurePredicateOf(handle, allErrorsExcept(isLocalRejection)),
     );
     this.#calls = new RollingWindow(windowMs);
     this.#latest = new RollingWindow(windowMs * LATEST);
@@ -140,7 +145,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   }
 
   #draw(): number {
-    return evaluate(KIND, 'random', this.#random ?? Math.random, undefined, FRACTION);
+    return resolveOption(KIND, 'random', this.#random ?? Math.random, undefined, FRACTION);
   }
 
   #shed(next: Next, context: CallContext, rate: number): Promise<unknown> {
@@ -148,12 +153,12 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     this.#calls._add(now(), 1, 0);
     const figures = `${accepted} of the last ${calls} were accepted`;
     const refusal = {
-      _class: ThrottleRejectedError,
-      _why: `shedding ${Math.ceil(rate * 100)}% of calls (${figures})`,
+      _errorClass: ThrottleRejectedError,
+      _reason: `shedding ${Math.ceil(rate * 100)}% of calls (${figures})`,
       _hook: this.#onRejected,
     };
     if (!this._settings.observeOnly) return this._reject(context, refusal);
-    this._reportRefusal(context, refusal);
+    this._reportRejection(context, refusal);
     return next(context);
   }
 

@@ -1,5 +1,5 @@
+import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
 import type { CallContext } from '../../engine/call.js';
-import { readNote, writeNote, type Note } from '../../engine/notes.js';
 import { checkOptions, FINITE } from '../../engine/options.js';
 import { now } from '../../engine/time.js';
 import type { Budget, RetryBudget } from '../shared/budget.js';
@@ -20,7 +20,7 @@ export function retryBudget(options: RetryBudgetOptions = {}): RetryBudget {
 }
 
 /** The budgets that have credited a call. */
-const CREDITED: Note<Budget[]> = 'creditedBudgets';
+const CREDITED: CallAttribute<Budget[]> = 'creditedBudgets';
 
 /** How long unspent credit is kept. */
 const KEEP_MS = 10_000;
@@ -46,9 +46,9 @@ class Ledger implements Budget {
 
   _deposit(context: CallContext): void {
     // A call may come by again: through another policy, or through an inner one on each retry.
-    const credited = readNote(context, CREDITED);
+    const credited = getAttribute(context, CREDITED);
     if (credited?.includes(this)) return;
-    writeNote(context, CREDITED, credited ? [...credited, this] : [this]);
+    setAttribute(context, CREDITED, credited ? [...credited, this] : [this]);
     this.#recent._add(now(), 1, 0);
     this.#earned += this._settings.ratio;
   }

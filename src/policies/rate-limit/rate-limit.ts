@@ -7,17 +7,17 @@ import {
   checkOptions,
   COUNT,
   either,
-  evaluate,
   FUNCTION,
   numberRule,
   oneOf,
   PERIOD,
+  resolveOption,
   SIZE,
   type Rules,
 } from '../../engine/options.js';
 import type { Policy } from '../../engine/policy.js';
 import { runAction, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Refusal } from '../../engine/stateful.js';
+import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
 import { now, startTimer } from '../../engine/time.js';
 import { QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { afterWait } from '../shared/admissions.js';
@@ -155,7 +155,7 @@ export class RateLimitPolicy extends StatefulPolicy {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const cost = evaluate(this._kind, 'cost', this._settings.cost, context, COUNT);
+    const cost = resolveOption(this._kind, 'cost', this._settings.cost, context, COUNT);
     const at = now();
     if (this._settings.observeOnly) return this.#observe(next, context, cost, at);
     if (cost > this.#quota._capacity) return this._refuse(context, cost, Infinity);
@@ -214,7 +214,7 @@ export class RateLimitPolicy extends StatefulPolicy {
       return this.#runCharged(next, context, cost, at);
     }
     if (waitMs === Infinity || waitMs > maxWaitMs || rehearsal._size >= queue) {
-      this._reportRefusal(context, this._refusal(cost, waitMs));
+      this._reportRejection(context, this._refusal(cost, waitMs));
       return next(context);
     }
     const turn = rehearsal._join(cost, at);
@@ -261,7 +261,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     return this._reject(context, this._refusal(cost, retryAfterMs));
   }
 
-  _refusal(cost: number, retryAfterMs: number, dropped = false): Refusal {
+  _refusal(cost: number, retryAfterMs: number, dropped = false): Rejection {
     const { limit, perMs, burst = limit } = this._settings;
     const over = `${dropped ? 'dropped for a higher priority, ' : ''}over the limit`;
     const why =
@@ -269,8 +269,8 @@ export class RateLimitPolicy extends StatefulPolicy {
         ? `${over} of ${limit} per ${perMs} ms; try again in ${retryAfterMs} ms`
         : `a cost of ${cost} can never be met, as the most is ${burst}`;
     return {
-      _class: RateLimitRejectedError,
-      _why: why,
+      _errorClass: RateLimitRejectedError,
+      _reason: why,
       _details: { retryAfterMs },
       _hook: this.#onRejected,
     };

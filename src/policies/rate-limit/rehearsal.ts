@@ -1,4 +1,4 @@
-import { List, type Linked } from '../../engine/list.js';
+import { LinkedList, type Linked } from '../../engine/linked-list.js';
 import type { Quota } from './quota.js';
 
 /** Real callers would be slowed by an endless queue. These are not, so it needs an end. */
@@ -16,7 +16,7 @@ interface Turn extends Linked<Turn> {
 export class Rehearsal {
   _size = 0;
   _cost = 0;
-  readonly #turns = new List<Turn>();
+  readonly #turns = new LinkedList<Turn>();
   #asOf = 0;
 
   /** Must follow `_catchUp` for the same time. */

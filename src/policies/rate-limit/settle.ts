@@ -1,11 +1,11 @@
 import type { CallContext } from '../../engine/call.js';
 import type { Context } from '../../engine/context.js';
-import type { PolicyCore } from '../../engine/core.js';
 import { isLocalRejection, rejectionName } from '../../engine/errors.js';
 import { reportOnce } from '../../engine/notify.js';
 import { check, FINITE } from '../../engine/options.js';
 import { isThenable, type Awaitable, type Outcome } from '../../engine/outcome.js';
-import { whenOver, type Next } from '../../engine/run.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
+import { onRunEnd, type Next } from '../../engine/run.js';
 
 /** What a call turned out to cost, or `undefined` to keep the estimate. */
 export type ActualCost = (ended: {
@@ -15,7 +15,7 @@ export type ActualCost = (ended: {
 
 /** Whether a policy further in refused the call, and its action has not run since `runs` was read. */
 export const wasKeptBack = (outcome: Outcome, context: CallContext, runs: number): boolean =>
-  outcome.threw && isLocalRejection(outcome.error) && context._call._runs === runs;
+  outcome.threw && isLocalRejection(outcome.error) && context._call._actionRuns === runs;
 
 function isByLimit(error: unknown): boolean {
   const name = rejectionName(error);
@@ -32,18 +32,18 @@ function isByLimit(error: unknown): boolean {
  * With `actualCost` the quota counts real use, so a call that any policy kept back costs nothing.
  */
 export function runCharged(
-  policy: PolicyCore,
+  policy: PolicyBase,
   run: Next,
   context: CallContext,
   cost: number,
   correct: (change: number) => void,
 ): Promise<unknown> {
   const actualCost = policy._settings.actualCost as ActualCost | undefined;
-  const runs = context._call._runs;
+  const runs = context._call._actionRuns;
   if (!actualCost) {
     // Only a failure can change the charge, so a success does no more work.
     return run(context).then(undefined, (error: unknown) => {
-      if (cost && isByLimit(error) && context._call._runs === runs) correct(-cost);
+      if (cost && isByLimit(error) && context._call._actionRuns === runs) correct(-cost);
       throw error;
     });
   }
@@ -67,5 +67,5 @@ export function runCharged(
       reportOnce(actualCost, error);
     }
   };
-  return whenOver(run(context), context, onEnd);
+  return onRunEnd(run(context), context, onEnd);
 }

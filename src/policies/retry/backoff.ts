@@ -2,12 +2,12 @@ import type { Context } from '../../engine/context.js';
 import {
   checkOptions,
   DURATION,
-  evaluate,
   FINITE,
   FRACTION,
   FUNCTION,
   numberRule,
   oneOf,
+  resolveOption,
   type Rules,
 } from '../../engine/options.js';
 import type { Outcome } from '../../engine/outcome.js';
@@ -77,7 +77,7 @@ function backoff(
   const compute: Backoff = ({ attempt, previousDelayMs = 0 }) => {
     const wait = baseMs === 0 ? 0 : Math.min(longest, baseMs * multiple(attempt));
     if (jitter === 'none') return wait;
-    const share = evaluate(kind, 'random', random ?? Math.random, undefined, FRACTION);
+    const share = resolveOption(kind, 'random', random ?? Math.random, undefined, FRACTION);
     if (jitter === 'full') return wait * share;
     if (jitter === 'equal') return (wait / 2) * (1 + share);
     const previous = Math.max(baseMs, Math.min(longest, previousDelayMs));

@@ -1,8 +1,13 @@
 import type { CallContext } from '../../engine/call.js';
-import { PolicyCore } from '../../engine/core.js';
 import { isBrokenCircuit } from '../../engine/errors.js';
 import type { GiveUpEvent, Hook, RetryEvent } from '../../engine/events.js';
-import { errorsBut, judgeOf, MATCHER, type Matcher } from '../../engine/matcher.js';
+import { forgetNestedFallbacks } from '../../engine/fallback-marker.js';
+import {
+  allErrorsExcept,
+  failurePredicateOf,
+  MATCHER,
+  type Matcher,
+} from '../../engine/matcher.js';
 import {
   checkOptions,
   COUNT,
@@ -13,10 +18,10 @@ import {
   type Rules,
 } from '../../engine/options.js';
 import { capture, isThenable, unwrap, type Awaitable, type Outcome } from '../../engine/outcome.js';
+import { PolicyBase } from '../../engine/policy-base.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
-import { countWait } from '../../engine/own-waits.js';
-import { streamOf, type Next } from '../../engine/run.js';
-import { forgetNestedSubstitutes } from '../../engine/substitutes.js';
+import { trackWait } from '../../engine/queue-time.js';
+import { openStreamOf, type Next } from '../../engine/run.js';
 import { delay, untilAborted } from '../../engine/wait.js';
 import { afterWait } from '../shared/admissions.js';
 import { BUDGET, type Budget, type RetryBudget } from '../shared/budget.js';
@@ -59,11 +64,11 @@ const YIELD_EVERY = 100;
 
 /** Waits, in time that is not held against the dependency. */
 function backOff(ms: number, context: CallContext): Promise<void> {
-  countWait(context, 1);
-  return delay(ms, context._scope).finally(() => countWait(context, -1));
+  trackWait(context, 1);
+  return delay(ms, context._scope).finally(() => trackWait(context, -1));
 }
 
-export class RetryPolicy extends PolicyCore {
+export class RetryPolicy extends PolicyBase {
   declare readonly _settings: { retries: number; budget: Budget | undefined };
   readonly #pace: Pace;
   readonly #onRetry: RetryOptions['onRetry'];
@@ -74,7 +79,7 @@ export class RetryPolicy extends PolicyCore {
       kind,
       name,
       { retries, budget, ...settings },
-      judgeOf(handle, errorsBut(isBrokenCircuit)),
+      failurePredicateOf(handle, allErrorsExcept(isBrokenCircuit)),
     );
     this.#pace = pace;
     this.#onRetry = options.onRetry;
@@ -96,7 +101,9 @@ export class RetryPolicy extends PolicyCore {
     context: CallContext,
   ): Promise<unknown> {
     const result = await running;
-    streamOf(context, result)?._onFault(context, (layer, fault) => this.#loop(next, layer, fault));
+    openStreamOf(context, result)?._onFault(context, (layer, fault) =>
+      this.#loop(next, layer, fault),
+    );
     return result;
   }
 
@@ -126,7 +133,7 @@ export class RetryPolicy extends PolicyCore {
       }
       if (delayMs || attempt % YIELD_EVERY === 0) await backOff(delayMs, first);
       previousDelayMs = delayMs;
-      forgetNestedSubstitutes(context);
+      forgetNestedFallbacks(context);
       context = first._derive(undefined, attempt + 1);
       // A circuit around this policy may have opened during the wait.
       outcome = await capture(delayMs ? afterWait(next, context) : next(context));

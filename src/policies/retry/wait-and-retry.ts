@@ -1,6 +1,6 @@
-import { layerOf } from '../../engine/call.js';
+import { getAttribute } from '../../engine/call-attributes.js';
+import { toCallContext } from '../../engine/call.js';
 import { isLocalRejection } from '../../engine/errors.js';
-import { readNote } from '../../engine/notes.js';
 import {
   allows,
   BOOLEAN,
@@ -8,12 +8,12 @@ import {
   checkOptions,
   DURATION,
   either,
-  evaluate,
   FUNCTION,
   oneOf,
+  resolveOption,
   type Rule,
 } from '../../engine/options.js';
-import { isThenable, payloadOf, type Awaitable, type Outcome } from '../../engine/outcome.js';
+import { errorOrValue, isThenable, type Awaitable, type Outcome } from '../../engine/outcome.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { adviceOf } from '../../faults/reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
@@ -82,8 +82,8 @@ function pace(settings: Settings, input: BackoffInput): Awaitable<Plan> {
 /** The wait that the outcome asks for, unless the call can go elsewhere before that is over. */
 function orderFor({ outcome, context }: BackoffInput): number | undefined {
   const orderMs = retryAfterOf(outcome);
-  const elsewhere = readNote(layerOf(context), ELSEWHERE);
-  if (!orderMs || !elsewhere || elsewhere._payload !== payloadOf(outcome)) return orderMs;
+  const elsewhere = getAttribute(toCallContext(context), ELSEWHERE);
+  if (!orderMs || !elsewhere || elsewhere._payload !== errorOrValue(outcome)) return orderMs;
   return elsewhere._inMs ? Math.min(orderMs, elsewhere._inMs) : undefined;
 }
 
@@ -95,13 +95,14 @@ function plan(settings: Settings, input: BackoffInput, orderMs: number | undefin
   if (advice === 'never') return 'retry-after';
   if (orderMs !== undefined) {
     if (orderMs > maxRetryAfterMs || orderMs === Infinity) return 'retry-after';
-    const mayHammer = attempt > 1 && orderMs < NO_PAUSE_MS && !isLocalRejection(payloadOf(outcome));
+    const mayHammer =
+      attempt > 1 && orderMs < NO_PAUSE_MS && !isLocalRejection(errorOrValue(outcome));
     if (!mayHammer) return orderMs;
   }
   const backoffMs =
     typeof delayMs === 'object'
       ? (delayMs[attempt - 1] ?? delayMs.at(-1) ?? 0)
-      : evaluate(KIND, 'delayMs', delayMs, input, DURATION);
+      : resolveOption(KIND, 'delayMs', delayMs, input, DURATION);
   const canFollowAdvice = advice <= maxRetryAfterMs && advice < context.remainingMs;
   return Math.max(backoffMs, orderMs ?? 0, canFollowAdvice ? advice : 0);
 }

@@ -1,7 +1,7 @@
 // A breaker lets a call in, and the call may then wait for so long that the circuit has changed.
+import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
 import type { CallContext } from '../../engine/call.js';
-import { readNote, writeNote, type Note } from '../../engine/notes.js';
-import { enter, type Next } from '../../engine/run.js';
+import { runPolicy, type Next } from '../../engine/run.js';
 
 /** A policy whose consent to a call can lapse. */
 export interface Admitter<Ticket = unknown> {
@@ -39,7 +39,7 @@ export class Admission {
       if (!policy._honours(this._ticket)) {
         // Without its interceptors: telemetry has counted this call already.
         const again = { _run: policy._run.bind(policy), _intercepted: undefined };
-        run = (admitted) => enter(again, next, admitted);
+        run = (admitted) => runPolicy(again, next, admitted);
       }
     }
     return this._earlier?._askAgain(run, context, asked) ?? run(context);
@@ -47,12 +47,12 @@ export class Admission {
 }
 
 /** The call's latest admission. */
-const ADMISSION: Note<Admission> = 'admission';
+const ADMISSION: CallAttribute<Admission> = 'admission';
 
 export function noteAdmission(context: CallContext, policy: Admitter, ticket: unknown): Admission {
-  let earlier = readNote(context, ADMISSION);
+  let earlier = getAttribute(context, ADMISSION);
   while (earlier && !earlier._layer) earlier = earlier._earlier;
-  return writeNote(context, ADMISSION, new Admission(policy, ticket, context, earlier));
+  return setAttribute(context, ADMISSION, new Admission(policy, ticket, context, earlier));
 }
 
 /**
@@ -60,4 +60,4 @@ export function noteAdmission(context: CallContext, policy: Admitter, ticket: un
  * circuit has changed meanwhile decides anew: it refuses the call, or counts it from here.
  */
 export const afterWait = (next: Next, context: CallContext): Promise<unknown> =>
-  readNote(context, ADMISSION)?._goOn(next, context) ?? next(context);
+  getAttribute(context, ADMISSION)?._goOn(next, context) ?? next(context);

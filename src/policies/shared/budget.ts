@@ -1,5 +1,5 @@
 import type { CallContext } from '../../engine/call.js';
-import { having } from '../../engine/options.js';
+import { objectWithMethod } from '../../engine/options.js';
 
 /** Caps the extra load that the retries and hedges which share it may add. */
 export interface RetryBudget {
@@ -15,4 +15,7 @@ export interface Budget extends RetryBudget {
   _withdraw(): boolean;
 }
 
-export const BUDGET = having('a retryBudget()', (value: Partial<Budget>) => value._withdraw);
+export const BUDGET = objectWithMethod(
+  'a retryBudget()',
+  (value: Partial<Budget>) => value._withdraw,
+);

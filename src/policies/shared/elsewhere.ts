@@ -1,7 +1,7 @@
-import type { Note } from '../../engine/notes.js';
+import type { CallAttribute } from '../../engine/call-attributes.js';
 
 /**
  * Left by a policy that has other places to send a call: the result or error that it gave up with,
  * and how soon one of them may be asked. A wait in that outcome speaks for one place only.
  */
-export const ELSEWHERE: Note<{ _payload: unknown; _inMs: number }> = 'elsewhere';
+export const ELSEWHERE: CallAttribute<{ _payload: unknown; _inMs: number }> = 'elsewhere';

@@ -1,18 +1,18 @@
 import type { CallContext, OpenStream } from '../../engine/call.js';
-import { unwatch, type Watch } from '../../engine/cancellation.js';
-import type { PolicyCore } from '../../engine/core.js';
+import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
 import { rejectionName } from '../../engine/errors.js';
-import { isPlainSuccess } from '../../engine/matcher.js';
+import { isKnownSuccess } from '../../engine/matcher.js';
 import { reportOnce } from '../../engine/notify.js';
 import { isThenable, returned, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
-import { runningClock } from '../../engine/own-waits.js';
-import { streamOf, type Next } from '../../engine/run.js';
+import type { PolicyBase } from '../../engine/policy-base.js';
+import { serviceClock } from '../../engine/queue-time.js';
+import { openStreamOf, type Next } from '../../engine/run.js';
 import { TimeoutBlame } from './timeout-blame.js';
 
 /**
  * Hears what a call says about the dependency's health: it failed, it succeeded, or (`undefined`)
  * it says nothing, as a cancellation, an unhandled error or a timeout that our own waits used up
- * does. A stream reports at its end, and its latency runs until `committedAt` on `runningClock`.
+ * does. A stream reports at its end, and its latency runs until `committedAt` on `serviceClock`.
  */
 export type Report = (failed: boolean | undefined, outcome?: Outcome, committedAt?: number) => void;
 
@@ -22,7 +22,7 @@ export type Report = (failed: boolean | undefined, outcome?: Outcome, committedA
  * With `passesAtCommit`, a stream is a success as soon as it commits.
  */
 export function runJudged(
-  policy: PolicyCore,
+  policy: PolicyBase,
   next: Next,
   context: CallContext,
   report: Report,
@@ -33,12 +33,12 @@ export function runJudged(
 }
 
 /** A policy that keeps score, with what its runs remember between them. */
-type Scorer = PolicyCore & { _blame?: TimeoutBlame };
+type Scorer = PolicyBase & { _blame?: TimeoutBlame };
 
 class JudgedRun {
   private readonly _blame: TimeoutBlame;
   private readonly _startedAt: number | undefined;
-  private readonly _watch: Watch | undefined;
+  private readonly _watch: AbortRegistration | undefined;
   private _reported = false;
   /** Whether a timeout around this run has expired. */
   private _timedOut = false;
@@ -55,13 +55,13 @@ class JudgedRun {
     const scope = _context._scope;
     // A hook that ran just now may have cancelled the call.
     if (scope?.aborted) this._report(undefined);
-    else this._watch = scope?._watch(this._onAbort.bind(this));
+    else this._watch = scope?._register(this._onAbort.bind(this));
   }
 
   _onValue(value: unknown): unknown {
     if (this._context._scope?.aborted) return value;
     const outcome = returned(value);
-    return isPlainSuccess(this._policy._judge, value)
+    return isKnownSuccess(this._policy._failurePredicate, value)
       ? this._conclude(outcome, false)
       : this._judge(outcome);
   }
@@ -75,7 +75,7 @@ class JudgedRun {
   private _judge(outcome: Outcome): unknown {
     let verdict;
     try {
-      verdict = this._policy._judge?.matches(outcome);
+      verdict = this._policy._failurePredicate?.matches(outcome);
     } catch (error) {
       verdict = Promise.reject(error);
     }
@@ -101,7 +101,7 @@ class JudgedRun {
         this._report(undefined, outcome);
       } else {
         this._blame._onAnswer(this._context, this._startedAt);
-        const stream = !this._passesAtCommit && streamOf(this._context, outcome.value);
+        const stream = !this._passesAtCommit && openStreamOf(this._context, outcome.value);
         if (stream) this._awaitEnd(stream);
         else this._report(false, outcome);
       }
@@ -114,7 +114,7 @@ class JudgedRun {
   }
 
   private _awaitEnd(stream: OpenStream): void {
-    this._committedAt = runningClock(this._context);
+    this._committedAt = serviceClock(this._context);
     stream._onEnd((end) => {
       if (!end.threw) this._report(false, end);
       else if (this._context._scope?.aborted) this._report(undefined);
@@ -140,7 +140,7 @@ class JudgedRun {
   private _report(failed: boolean | undefined, outcome?: Outcome): void {
     if (this._reported) return;
     this._reported = true;
-    unwatch(this._watch);
+    unregister(this._watch);
     this._listener(failed, outcome, this._committedAt);
   }
 }

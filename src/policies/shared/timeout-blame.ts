@@ -1,6 +1,6 @@
 import type { CallContext } from '../../engine/call.js';
-import { peek } from '../../engine/outcome.js';
-import { hasDeadline, isWaiting, runningClock, waitedMs } from '../../engine/own-waits.js';
+import { getProperty } from '../../engine/outcome.js';
+import { hasDeadline, isQueued, queuedMs, serviceClock } from '../../engine/queue-time.js';
 import { now } from '../../engine/time.js';
 
 /** How the time of a timeout was spent. Its error carries this as `_expiry`. */
@@ -14,7 +14,7 @@ export interface Expiry {
 }
 
 const expiryOf = (error: unknown): Expiry | undefined =>
-  peek(error, '_expiry') as Expiry | undefined;
+  getProperty(error, '_expiry') as Expiry | undefined;
 
 /** Reading the clock twice would cost a call as much as the rest of a breaker. */
 const TIME_ONE_IN = 32;
@@ -37,19 +37,19 @@ export class TimeoutBlame {
   /** Whether a wait under a timeout has been seen inside. Until then nothing needs timing. */
   #concerned = false;
 
-  /** For a call that starts now: the time on its `runningClock`, if it is one of those to time. */
+  /** For a call that starts now: the time on its `serviceClock`, if it is one of those to time. */
   _onStart(layer: CallContext): number | undefined {
     if (!this.#concerned && !hasDeadline(layer)) return undefined;
     const timed = ++this.#calls < TIME_ONE_IN || this.#calls % TIME_ONE_IN === 0;
-    return timed ? runningClock(layer) : undefined;
+    return timed ? serviceClock(layer) : undefined;
   }
 
   /** The dependency has answered. `startedAt` is what `_onStart` gave, if the answer is a success. */
   _onAnswer(layer: CallContext, startedAt?: number): void {
     this.#hung = undefined;
-    if (layer._ownWaits) this.#concerned = true;
+    if (layer._queueTime) this.#concerned = true;
     if (startedAt === undefined) return;
-    this.#slowestMs = Math.max(runningClock(layer) - startedAt, (this.#slowestMs ?? 0) * FADE);
+    this.#slowestMs = Math.max(serviceClock(layer) - startedAt, (this.#slowestMs ?? 0) * FADE);
   }
 
   /**
@@ -58,11 +58,11 @@ export class TimeoutBlame {
    */
   _isDeserved(error: unknown, inside?: CallContext): boolean {
     // An SDK may have wrapped it.
-    const expiry = expiryOf(error) ?? expiryOf(peek(error, 'cause'));
+    const expiry = expiryOf(error) ?? expiryOf(getProperty(error, 'cause'));
     if (!expiry) return true;
     const ms = expiry._ms;
-    const lostMs = Math.max(expiry._waitedMs, inside ? waitedMs(inside) : 0);
-    const waiting = expiry._waiting || (inside && isWaiting(inside));
+    const lostMs = Math.max(expiry._waitedMs, inside ? queuedMs(inside) : 0);
+    const waiting = expiry._waiting || (inside && isQueued(inside));
     const silent = !!this.#hung && now() - this.#hungAt >= ms;
     // A call that never ran counts only while the one that hung may still hold its slot.
     if (waiting) return silent && !!this.#hung?._lingers;

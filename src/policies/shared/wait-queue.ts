@@ -1,9 +1,9 @@
 import type { CallContext } from '../../engine/call.js';
-import { unwatch, type Watch } from '../../engine/cancellation.js';
-import { List, type Linked } from '../../engine/list.js';
-import { countWait } from '../../engine/own-waits.js';
-import { startLimit } from '../../engine/time.js';
-import { keepAwake } from '../../engine/wait.js';
+import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
+import { LinkedList, type Linked } from '../../engine/linked-list.js';
+import { trackWait } from '../../engine/queue-time.js';
+import { startWaitLimit } from '../../engine/time.js';
+import { keepRequestAlive } from '../../engine/wait.js';
 import { compare, insert, lastUpTo, remove, type RankNode } from './ranks.js';
 
 /** How a wait ends: admitted (true), out of time (false), or dropped from the queue (null). */
@@ -21,7 +21,7 @@ export class Waiter implements Linked<Waiter> {
   _next: Waiter | undefined = undefined;
   /** Unset once it has left the queue. */
   _level: Level | undefined = undefined;
-  _watch: Watch | undefined = undefined;
+  _watch: AbortRegistration | undefined = undefined;
   _stopTimer: (() => void) | undefined = undefined;
 
   constructor(
@@ -40,9 +40,9 @@ export class Waiter implements Linked<Waiter> {
   _leave(turn: Turn): void {
     if (!this._level) return;
     this._stopTimer?.();
-    unwatch(this._watch);
+    unregister(this._watch);
     this._queue._remove(this);
-    countWait(this._context, -1);
+    trackWait(this._context, -1);
     this._resolve(turn);
   }
 }
@@ -51,7 +51,7 @@ export class Waiter implements Linked<Waiter> {
  * Calls waiting their turn: the highest priority first, and equals as they came. The list is in
  * that order. Admitting one only resolves its promise, so the call goes on in its own async context.
  */
-export class WaitQueue extends List<Waiter> {
+export class WaitQueue extends LinkedList<Waiter> {
   _size = 0;
   /** The sum of the waiters' costs. */
   _cost = 0;
@@ -77,21 +77,21 @@ export class WaitQueue extends List<Waiter> {
     const turn = new Promise<Turn>((resolve, reject) => {
       context._throwIfAborted();
       const waiter = new Waiter(this, context, cost, resolve);
-      waiter._watch = context._scope?._watch((reason) => {
+      waiter._watch = context._scope?._register((reason) => {
         reject(reason);
         waiter._leave(false);
         this._advance();
       });
-      waiter._stopTimer = startLimit(maxWaitMs, () => {
+      waiter._stopTimer = startWaitLimit(maxWaitMs, () => {
         // Its turn may fall in this very millisecond.
         this._advance();
         waiter._leave(false);
         this._advance();
       });
       this.#add(waiter, leads);
-      countWait(context, 1);
+      trackWait(context, 1);
     });
-    return keepAwake(turn, this._advance);
+    return keepRequestAlive(turn, this._advance);
   }
 
   #add(waiter: Waiter, leads: boolean): void {

@@ -3,8 +3,8 @@ import { BulkheadRejectedError } from '../../engine/errors.js';
 import { BOOLEAN, PERIOD, SIZE } from '../../engine/options.js';
 import { isFunction } from '../../engine/outcome.js';
 import type { Policy, PolicyDescription } from '../../engine/policy.js';
-import { whenOver, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Refusal } from '../../engine/stateful.js';
+import { onRunEnd, type Next } from '../../engine/run.js';
+import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
 import { afterWait } from '../../policies/shared/admissions.js';
 import { keysFor } from '../keys.js';
@@ -121,7 +121,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
       ._join(context, false)
       .then((verdict) =>
         isFunction(verdict)
-          ? whenOver(afterWait(next, context), context, verdict)
+          ? onRunEnd(afterWait(next, context), context, verdict)
           : this._reject(context, this.#refusal(verdict)),
       );
   }
@@ -134,16 +134,16 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     void claim._verdict.then((verdict) => {
       claim._answer = verdict;
       if (this.#spareClaims.delete(claim) && isFunction(verdict)) verdict();
-      if (!isFunction(verdict)) this._reportRefusal(context, this.#refusal(verdict));
+      if (!isFunction(verdict)) this._reportRejection(context, this.#refusal(verdict));
     });
-    return whenOver(next(context), context, () => {
+    return onRunEnd(next(context), context, () => {
       if (!claim._answer) this.#spareClaims.add(claim);
       else if (isFunction(claim._answer)) claim._answer();
     });
   }
 
-  #refusal(reason: Exclude<Verdict, () => void>): Refusal {
-    const refusal = { _class: BulkheadRejectedError, _hook: this.#onRejected };
+  #refusal(reason: Exclude<Verdict, () => void>): Rejection {
+    const refusal = { _errorClass: BulkheadRejectedError, _hook: this.#onRejected };
     if (reason === 'down') return { ...refusal, ...this.#link._whyBlind() };
     const { limit, localLimit = limit, queue, maxWaitMs } = this._settings;
     const why = {
@@ -154,6 +154,6 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     const running = this.#link._outage
       ? `Redis is down; ${this.active} of ${localLimit} running here`
       : `${limit} may run in the fleet; ${this.active} running here`;
-    return { ...refusal, _why: `${why} (${running}, ${this.queued} of ${queue} queued)` };
+    return { ...refusal, _reason: `${why} (${running}, ${this.queued} of ${queue} queued)` };
   }
 }

@@ -1,5 +1,5 @@
 import { check, STRING, type Rule } from '../../engine/options.js';
-import { ignore, isFunction, peek, returned, thrown, unwrap } from '../../engine/outcome.js';
+import { getProperty, ignore, isFunction, returned, thrown, unwrap } from '../../engine/outcome.js';
 import type { CacheEntry } from '../../policies/cache/entry.js';
 import type { CacheProvider } from '../../policies/cache/provider.js';
 import { hasCode, textOf } from '../client.js';
@@ -23,7 +23,7 @@ export interface RedisCacheOptions extends RedisOptions {
 
 const SERIALIZER: Rule = [
   'an object with stringify and parse',
-  (value) => isFunction(peek(value, 'stringify')) && isFunction(peek(value, 'parse')),
+  (value) => isFunction(getProperty(value, 'stringify')) && isFunction(getProperty(value, 'parse')),
 ];
 
 /** Refusals of one key, or of writes alone: no reason to stop reading. */

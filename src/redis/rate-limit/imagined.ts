@@ -1,4 +1,4 @@
-import { List, type Linked } from '../../engine/list.js';
+import { LinkedList, type Linked } from '../../engine/linked-list.js';
 import { now } from '../../engine/time.js';
 import type { Request } from './decide.js';
 import type { Start } from './ledger.js';
@@ -20,7 +20,7 @@ export interface Turn extends Linked<Turn> {
  * has no timer: a turn that has come is charged with the next command.
  */
 export class ImaginedQueue {
-  readonly _turns = new List<Turn>();
+  readonly _turns = new LinkedList<Turn>();
   #size = 0;
   #cost = 0;
 

@@ -1,8 +1,8 @@
 import type { CallContext } from '../../engine/call.js';
-import { COUNT, evaluate } from '../../engine/options.js';
+import { COUNT, resolveOption } from '../../engine/options.js';
 import type { Policy, PolicyDescription } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
-import type { Refusal } from '../../engine/stateful.js';
+import type { Rejection } from '../../engine/stateful-policy.js';
 import {
   RateLimitPolicy,
   rateLimitRules,
@@ -81,7 +81,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
   }
 
   override _run(next: Next, context: CallContext): Promise<unknown> {
-    const cost = evaluate(KIND, 'cost', this._settings.cost, context, COUNT);
+    const cost = resolveOption(KIND, 'cost', this._settings.cost, context, COUNT);
     if (this._settings.observeOnly) return this.#observe(next, context, cost);
     const known = this.#verdictWithoutAsking(cost);
     if (known) return this.#follow(known, next, context, cost);
@@ -107,7 +107,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     const asked = this.#verdictWithoutAsking(cost) ?? this.#line._join(context, cost, true);
     const judged = Promise.resolve(asked).then((verdict) => {
       const refusal = this.#refusalIn(verdict, cost);
-      if (refusal) this._reportRefusal(context, refusal);
+      if (refusal) this._reportRejection(context, refusal);
       return refusal ? undefined : verdict;
     });
     return runCharged(this, next, context, cost, (change) => {
@@ -115,7 +115,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     });
   }
 
-  #refusalIn(verdict: Verdict, cost: number): Refusal | undefined {
+  #refusalIn(verdict: Verdict, cost: number): Rejection | undefined {
     if ('_retryAfterMs' in verdict) {
       return this._refusal(cost, verdict._retryAfterMs, verdict._dropped);
     }

@@ -1,6 +1,6 @@
 import type { CallContext } from '../../../engine/call.js';
 import { RateLimitRejectedError } from '../../../engine/errors.js';
-import { List, type Linked } from '../../../engine/list.js';
+import { LinkedList, type Linked } from '../../../engine/linked-list.js';
 import { BOOLEAN, checkOptions, FUNCTION } from '../../../engine/options.js';
 import {
   isThenable,
@@ -11,8 +11,8 @@ import {
   type Outcome,
 } from '../../../engine/outcome.js';
 import type { Policy } from '../../../engine/policy.js';
-import { streamOf, type Next } from '../../../engine/run.js';
-import { StatefulPolicy, type Refusal } from '../../../engine/stateful.js';
+import { openStreamOf, type Next } from '../../../engine/run.js';
+import { StatefulPolicy, type Rejection } from '../../../engine/stateful-policy.js';
 import { now, startTimer } from '../../../engine/time.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
 import { afterWait } from '../../shared/admissions.js';
@@ -69,7 +69,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   /** When the wait of each call that has a limit on it must end. */
   readonly #dueAt = new Map<CallContext, number>();
   /** The tickets of admitted calls, which go on in the order of their admission. */
-  readonly #admitted = new List<Admitted>();
+  readonly #admitted = new LinkedList<Admitted>();
   /** Under `observeOnly`: when each call that would be waiting would leave. */
   readonly #wouldLeaveAt: number[] = [];
   #stopTimer: (() => void) | undefined;
@@ -157,9 +157,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     if (!waitMs) return;
     this.#governor._turnAway();
     if (waitMs > patienceMs) {
-      this._reportRefusal(context, this.#refusal(TOO_LATE, waitMs));
+      this._reportRejection(context, this.#refusal(TOO_LATE, waitMs));
     } else if (turns.length >= this._settings.queue) {
-      this._reportRefusal(context, this.#refusal(FULL, waitMs));
+      this._reportRejection(context, this.#refusal(FULL, waitMs));
     } else if (turns.length < MOST_OBSERVED) turns.push(at + waitMs);
   }
 
@@ -213,14 +213,14 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
 
   /** Learns from the outcome of a call that has left, and passes it on. */
   #follow(run: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
-    const runs = context._call._runs;
+    const runs = context._call._actionRuns;
     const onOutcome = (outcome: Outcome): unknown => {
       if (wasKeptBack(outcome, context, runs)) {
         this.#governor._withdraw(ticket, now());
         this.#advance();
         return unwrap(outcome);
       }
-      const stream = !outcome.threw && streamOf(context, outcome.value);
+      const stream = !outcome.threw && openStreamOf(context, outcome.value);
       // Some APIs refuse within a stream that they have begun.
       if (stream) stream._onEnd((end) => end.threw && this.#learn(ticket, end, context));
       const learning = this.#learn(ticket, outcome, context);
@@ -254,11 +254,11 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     return this._reject(context, this.#refusal(why, waitMs));
   }
 
-  #refusal(why: string, waitMs: number): Refusal {
+  #refusal(why: string, waitMs: number): Rejection {
     const retryAfterMs = Math.ceil(waitMs);
     return {
-      _class: RateLimitRejectedError,
-      _why: `the server's quota is used up, and ${why}; try again in ${retryAfterMs} ms`,
+      _errorClass: RateLimitRejectedError,
+      _reason: `the server's quota is used up, and ${why}; try again in ${retryAfterMs} ms`,
       _details: { retryAfterMs },
       _hook: this.#onRejected,
     };

@@ -1,5 +1,5 @@
-import { CallContext, CONTEXT, sharedOf } from './call.js';
-import { fromSignal, Scope } from './cancellation.js';
+import { CallContext, CONTEXT, sharedStateOf } from './call.js';
+import { CancelScope, fromSignal } from './cancellation.js';
 import type { Context, ExecuteOptions } from './context.js';
 import {
   BOOLEAN,
@@ -45,7 +45,7 @@ function printedAsJson(Class: typeof CallContext): typeof CallContext {
 const PrintableContext = /* @__PURE__ */ printedAsJson(CallContext);
 
 /** The outermost context of a call. If it has a scope, whoever runs the call must close that. */
-export function openContext(options = NO_OPTIONS, owner = 'execute'): CallContext {
+export function createRootContext(options = NO_OPTIONS, owner = 'execute'): CallContext {
   if (options !== NO_OPTIONS) checkOptions(owner, options, EXECUTE_RULES);
   const { signal, data } = options;
   const parent = options.parent as CallContext | undefined;
@@ -55,10 +55,10 @@ export function openContext(options = NO_OPTIONS, owner = 'execute'): CallContex
     _cacheKey: options.cacheKey,
     _canRepeat: options.canRepeat,
     _priority: options.priority ?? inherited?._priority ?? 0,
-    _shared: inherited && sharedOf(inherited),
+    _shared: inherited && sharedStateOf(inherited),
     _action: undefined,
-    _runs: 0,
-    _notes: undefined,
+    _actionRuns: 0,
+    _attributes: undefined,
   });
   if (inherited) {
     context._call._ownData = inherited._ownData;
@@ -67,8 +67,8 @@ export function openContext(options = NO_OPTIONS, owner = 'execute'): CallContex
   }
   if (data) seedBag(context, data, owner, !!parent);
   if (parent?._scope ?? signal) {
-    const scope = (context._scope = new Scope(parent?._scope));
-    if (signal) scope._follow(fromSignal(signal));
+    const scope = (context._scope = new CancelScope(parent?._scope));
+    if (signal) scope._link(fromSignal(signal));
   }
   return context;
 }
@@ -90,13 +90,13 @@ function seedBag(
 
 /** Makes a context to pass as `parent`, so that its bag can be read after the call. */
 export function createContext(options?: ExecuteOptions): Context {
-  const context = openContext(options, 'createContext');
-  const scope = context._scope as Scope | undefined;
+  const context = createRootContext(options, 'createContext');
+  const scope = context._scope as CancelScope | undefined;
   // No call's end will close this scope. One source can stand in for it; two need it to live on.
   const outer = (options?.parent as CallContext | undefined)?._scope;
-  if (options?.signal && outer) scope?._followWhileAlive(context);
+  if (options?.signal && outer) scope?._linkWhileAlive(context);
   else {
-    scope?._stopFollowing();
+    scope?._unlink();
     context._scope = options?.signal ? fromSignal(options.signal) : outer;
   }
   return context;

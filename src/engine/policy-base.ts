@@ -1,30 +1,30 @@
 import type { Action, CallContext } from './call.js';
-import type { Scope } from './cancellation.js';
+import type { CancelScope } from './cancellation.js';
 import type { ExecuteOptions } from './context.js';
+import { createRootContext } from './create-context.js';
 import { decorate, decorateWithContext } from './decorate.js';
+import { dispose } from './disposable-results.js';
 import type { EventFields, Hook, Listener, PolicyEvent } from './events.js';
-import { release } from './live.js';
-import type { Judge } from './matcher.js';
+import { dependsOnFallback, markNestedFallback, unmarkFallbackResult } from './fallback-marker.js';
+import type { FailurePredicate } from './matcher.js';
 import { notify } from './notify.js';
-import { openContext } from './open-call.js';
-import { check, FUNCTION, having } from './options.js';
+import { check, FUNCTION, objectWithMethod } from './options.js';
 import { capture, isFunction, isObject, returned, thrown, type Outcome } from './outcome.js';
-import { countFork } from './own-waits.js';
 import type { AnyPolicy, CaptureResult, Policy, PolicyDescription, PolicyWrap } from './policy.js';
-import { closeScopeAfter, enter, runAction, type Intercepted, type Next } from './run.js';
-import { markNestedSubstitute, restsOnSubstitute, unmarkSubstitute } from './substitutes.js';
+import { trackBranch } from './queue-time.js';
+import { closeScopeAfter, runAction, runPolicy, type Intercepted, type Next } from './run.js';
 
-export const POLICY = having('a policy', (value: Partial<PolicyCore>) => value._run);
+export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 
 /** The engine's side of a policy that a user passed in. */
-export const coreOf = (owner: string, option: string, policy: unknown): PolicyCore =>
-  check(owner, option, policy, POLICY) as PolicyCore;
+export const requirePolicy = (owner: string, option: string, policy: unknown): PolicyBase =>
+  check(owner, option, policy, POLICY) as PolicyBase;
 
 /**
  * What all policies share. A policy adds `_run`, and `_state` if it has any. Members that start
  * with an underscore are the engine's own; the public types leave them out.
  */
-export abstract class PolicyCore implements Policy {
+export abstract class PolicyBase implements Policy {
   readonly name: string;
   /** Set if `definePolicy` made it, so that its kind says nothing of how it works. */
   declare readonly _isCustom?: true;
@@ -35,7 +35,7 @@ export abstract class PolicyCore implements Policy {
     readonly _kind: string,
     name: string | undefined,
     readonly _settings: Record<string, unknown> = {},
-    readonly _judge?: Judge,
+    readonly _failurePredicate?: FailurePredicate,
   ) {
     this.name = name ?? _kind;
   }
@@ -59,15 +59,15 @@ export abstract class PolicyCore implements Policy {
   _keys?(): readonly string[];
 
   /** The policies directly inside this one. */
-  _inner(): readonly PolicyCore[] {
+  _inner(): readonly PolicyBase[] {
     return [];
   }
 
   /** The matcher by which `executeAndCapture` judges this call. */
-  _judgeFor(context: CallContext): Judge | undefined {
-    let judge = this._judge;
-    for (const policy of this._inner()) judge ??= policy._judgeFor(context);
-    return judge;
+  _failurePredicateFor(context: CallContext): FailurePredicate | undefined {
+    let predicate = this._failurePredicate;
+    for (const policy of this._inner()) predicate ??= policy._failurePredicateFor(context);
+    return predicate;
   }
 
   /**
@@ -80,31 +80,34 @@ export abstract class PolicyCore implements Policy {
 
   execute(action: Action, options?: ExecuteOptions): Promise<never> {
     try {
-      return this._execute(check('execute', 'the action', action, FUNCTION), openContext(options));
+      return this._execute(
+        check('execute', 'the action', action, FUNCTION),
+        createRootContext(options),
+      );
     } catch (error) {
       return Promise.reject(error);
     }
   }
 
-  /** Runs a whole call on a context fresh from `openContext`. */
+  /** Runs a whole call on a context fresh from `createRootContext`. */
   _execute(action: Action, context: CallContext): Promise<never> {
-    const scope = context._scope as Scope | undefined;
+    const scope = context._scope as CancelScope | undefined;
     context._call._action = action;
-    let running = enter(this, runAction, context);
+    let running = runPolicy(this, runAction, context);
     if (context._call._parent) running = reportToParent(running, context, context._call._parent);
     return (scope ? closeScopeAfter(scope, context, running) : running) as Promise<never>;
   }
 
   async executeAndCapture(action: Action, options?: ExecuteOptions): Promise<CaptureResult<never>> {
-    let context = openContext();
+    let context = createRootContext();
     let outcome: Outcome | undefined;
     try {
       check('execute', 'the action', action, FUNCTION);
-      context = openContext(options);
+      context = createRootContext(options);
       context._call._captured = true;
       outcome = await capture(this._execute(action, context));
       const cancelled = outcome.threw && context._scope?.aborted;
-      const handled = !cancelled && (await this._judgeFor(context)?.matches(outcome));
+      const handled = !cancelled && (await this._failurePredicateFor(context)?.matches(outcome));
       if (outcome.threw) {
         const fault = cancelled ? 'cancelled' : handled ? 'handled-error' : 'unhandled-error';
         return { ok: false, fault, error: outcome.error, context };
@@ -114,7 +117,7 @@ export abstract class PolicyCore implements Policy {
         ? { ok: false, fault: 'handled-result', value, context }
         : { ok: true, value, context };
     } catch (error) {
-      if (outcome) release(outcome);
+      if (outcome) dispose(outcome);
       return { ok: false, fault: 'unhandled-error', error, context };
     }
   }
@@ -147,7 +150,7 @@ export abstract class PolicyCore implements Policy {
     return {
       kind: this._kind,
       name: this.name,
-      settings: plain(this._settings) as Record<string, unknown>,
+      settings: describeSetting(this._settings) as Record<string, unknown>,
       state: this._state?.() ?? {},
       policies: this._inner().map((policy) => policy.describe()),
     };
@@ -164,10 +167,10 @@ export abstract class PolicyCore implements Policy {
     listeners = this._listeners,
   ): void {
     let pipeline: string | undefined;
-    for (let layer = context; layer; layer = layer._outer) {
-      const via = layer._via;
-      if (via) pipeline = via.name;
-      if (via?._listeners.length) listeners = [...listeners, ...via._listeners];
+    for (let current = context; current; current = current._outer) {
+      const container = current._container;
+      if (container) pipeline = container.name;
+      if (container?._listeners.length) listeners = [...listeners, ...container._listeners];
     }
     if (!hook && !listeners.length) return;
     const event = { ...fields, policy: this.name, pipeline, context } as PolicyEvent;
@@ -185,20 +188,20 @@ export abstract class PolicyCore implements Policy {
   /** Lets go of an outcome that will reach no caller. */
   _discard(context: CallContext, outcome: Outcome): void {
     if (!outcome.threw) {
-      unmarkSubstitute(context, outcome.value);
+      unmarkFallbackResult(context, outcome.value);
       this._emit(context, { type: 'discard', value: outcome.value });
     } else if (outcome.error === context._scope?.reason) {
       // The abort's own reason does reach the caller, and may carry a response.
       return;
     }
-    release(outcome);
+    dispose(outcome);
   }
 
   /** Whether an outcome is a fault to act on. The error of a cancelled call never is. */
   async _isFault(context: CallContext, outcome: Outcome): Promise<boolean | undefined> {
     if (outcome.threw && context._scope?.aborted) return false;
     try {
-      const fault = await this._judge?.matches(outcome);
+      const fault = await this._failurePredicate?.matches(outcome);
       if (fault) context._throwIfAborted();
       return fault;
     } catch (error) {
@@ -212,10 +215,10 @@ export abstract class PolicyCore implements Policy {
     running: Promise<unknown>,
     react: (outcome: Outcome) => unknown,
   ): Promise<unknown> {
-    const judge = this._judge;
+    const predicate = this._failurePredicate;
     return running.then(
-      judge?._judgesResults
-        ? (value) => (judge._clears?.(value) ? value : react(returned(value)))
+      predicate?._checksResults
+        ? (value) => (predicate._isFastSuccess?.(value) ? value : react(returned(value)))
         : undefined,
       (error: unknown) => react(thrown(error)),
     );
@@ -223,13 +226,13 @@ export abstract class PolicyCore implements Policy {
 }
 
 /** Settings as plain data. A backoff, trip or budget stands for itself by its `_settings`. */
-function plain(setting: unknown): unknown {
+function describeSetting(setting: unknown): unknown {
   const value = (setting as { _settings?: object } | null | undefined)?._settings ?? setting;
   if (isFunction(value)) return 'function';
-  if (Array.isArray(value)) return value.map(plain);
+  if (Array.isArray(value)) return value.map(describeSetting);
   if (!isObject(value)) return value;
   const entries = Object.entries(value).filter(([, item]) => item !== undefined);
-  return Object.fromEntries(entries.map(([key, item]) => [key, plain(item)]));
+  return Object.fromEntries(entries.map(([key, item]) => [key, describeSetting(item)]));
 }
 
 /** Tells the parent's layers that a nested call is in flight, and if it gives a substitute. */
@@ -238,40 +241,40 @@ async function reportToParent(
   context: CallContext,
   parent: CallContext,
 ): Promise<unknown> {
-  countFork(parent, 1);
+  trackBranch(parent, 1);
   try {
     const value = await running;
-    if (restsOnSubstitute(context)) markNestedSubstitute(parent);
+    if (dependsOnFallback(context)) markNestedFallback(parent);
     return value;
   } finally {
-    countFork(parent, -1);
+    trackBranch(parent, -1);
   }
 }
 
 /** Lives beside its base class, whose `wrap` method needs it. */
-export class Wrap extends PolicyCore implements PolicyWrap {
-  readonly policies: readonly PolicyCore[];
+export class Wrap extends PolicyBase implements PolicyWrap {
+  readonly policies: readonly PolicyBase[];
   /** The policies chained around the action: the usual case, so it is built once. */
-  readonly #whole: Next;
+  readonly #aroundAction: Next;
 
   constructor(policies: readonly unknown[], name?: string, kind = 'wrap') {
     super(kind, name);
-    this.policies = policies.map((policy, i) => coreOf('wrap', `policy ${i + 1}`, policy));
-    this.#whole = this.#around(runAction);
+    this.policies = policies.map((policy, i) => requirePolicy('wrap', `policy ${i + 1}`, policy));
+    this.#aroundAction = this.#chainAround(runAction);
   }
 
-  override _inner(): readonly PolicyCore[] {
+  override _inner(): readonly PolicyBase[] {
     return this.policies;
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const run = next === runAction ? this.#whole : this.#around(next);
-    return run(context._through(this));
+    const run = next === runAction ? this.#aroundAction : this.#chainAround(next);
+    return run(context._deriveInside(this));
   }
 
-  #around(next: Next): Next {
+  #chainAround(next: Next): Next {
     return this.policies.reduceRight<Next>(
-      (inside, policy) => (context) => enter(policy, inside, context),
+      (inside, policy) => (context) => runPolicy(policy, inside, context),
       next,
     );
   }

@@ -1,4 +1,4 @@
-/** The links that an item needs to be in one `List`. */
+/** The links that an item needs to be in one `LinkedList`. */
 export interface Linked<Item> {
   _previous?: Item | undefined;
   _next?: Item | undefined;
@@ -8,7 +8,7 @@ export interface Linked<Item> {
  * A doubly linked list: every operation takes constant time. A `Map` or `Set` will not do, since
  * finding its first entry steps over all that were deleted before it.
  */
-export class List<Item extends Linked<Item>> {
+export class LinkedList<Item extends Linked<Item>> {
   _first: Item | undefined = undefined;
   _last: Item | undefined = undefined;
 

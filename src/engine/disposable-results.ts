@@ -1,7 +1,7 @@
 // A live result goes on after its promise has resolved: a `Response`, a web or Node stream, an async
 // iterator, or a client's response that holds one. All are told by shape, so that those of another
 // realm or package count, and Node loads no fetch.
-import { hasMethod, ignore, isObject, payloadOf, peek, type Outcome } from './outcome.js';
+import { errorOrValue, getProperty, hasMethod, ignore, isObject, type Outcome } from './outcome.js';
 
 interface NodeStream {
   readonly readableFlowing?: boolean | null;
@@ -41,38 +41,38 @@ function bodyOf(response: unknown): object | undefined {
 }
 
 /** The stream that an outcome is, or that is the body of its response or of its error's. */
-export function livePartOf(outcome: Outcome): object | undefined {
-  const result = outcome.threw ? peek(outcome.error, 'response') : outcome.value;
+export function unreadStreamOf(outcome: Outcome): object | undefined {
+  const result = outcome.threw ? getProperty(outcome.error, 'response') : outcome.value;
   return isStream(result) ? result : bodyOf(result);
 }
 
 /** Only so many fields of a value are looked at, so that a large one costs no more. */
-const MOST_FIELDS = 32;
+const MAX_FIELDS = 32;
 
 /** Listing an object's keys costs time for each, so that is done once for a large one. */
 const firstKeysOfLarge = new WeakMap<object, string[]>();
 
 function fieldsOf(value: unknown): unknown[] {
   if (!isObject(value) || ArrayBuffer.isView(value)) return [];
-  if (Array.isArray(value)) return value.slice(0, MOST_FIELDS);
+  if (Array.isArray(value)) return value.slice(0, MAX_FIELDS);
   // Not `Object.keys`: an error's `cause` is not enumerable.
   let keys = firstKeysOfLarge.get(value) ?? Object.getOwnPropertyNames(value);
-  if (keys.length > MOST_FIELDS) firstKeysOfLarge.set(value, (keys = keys.slice(0, MOST_FIELDS)));
+  if (keys.length > MAX_FIELDS) firstKeysOfLarge.set(value, (keys = keys.slice(0, MAX_FIELDS)));
   return keys.map((key) => fieldOf(value, key));
 }
 
-const ownHolderOf = (value: unknown): object | undefined =>
+const asDisposable = (value: unknown): object | undefined =>
   isStream(value) ? value : bodyOf(value);
 
 /**
  * If a result is live or has a live field, as `{ tokens, usage }` has: the object that exists for
  * as long as somebody can still read it.
  */
-export const liveHolderOf = (result: unknown): object | undefined =>
-  ownHolderOf(result) ?? fieldsOf(result).map(ownHolderOf).find(Boolean);
+export const disposableIn = (result: unknown): object | undefined =>
+  asDisposable(result) ?? fieldsOf(result).map(asDisposable).find(Boolean);
 
 /** Not awaited: a body's `cancel()` stays pending while a clone of the response is unread. */
-function tryTo(target: unknown, method: string): void {
+function callQuietly(target: unknown, method: string): void {
   new Promise((resolve) => resolve((target as Record<string, () => unknown>)[method]?.())).catch(
     ignore,
   );
@@ -83,9 +83,9 @@ export function closeStream(stream: object): void {
   // undici's bodies emit an error when they are destroyed unread.
   if (isNodeStream(stream)) stream.on('error', ignore);
   // The model SDKs' streams are ended by their controller.
-  tryTo(fieldOf(stream, 'controller') ?? {}, 'abort');
+  callQuietly(fieldOf(stream, 'controller') ?? {}, 'abort');
   // A gRPC call is a Node stream that must also be cancelled.
-  for (const method of ['cancel', 'destroy', 'return']) tryTo(stream, method);
+  for (const method of ['cancel', 'destroy', 'return']) callQuietly(stream, method);
 }
 
 /** node-fetch 2 pipes the socket into its body, and does not notice when that is destroyed. */
@@ -97,22 +97,22 @@ function closeSourcesWith(body: NodeStream): void {
 }
 
 /** Frees what is behind an outcome that nobody will read. */
-export function release(outcome: Outcome): void {
-  const stream = livePartOf(outcome);
+export function dispose(outcome: Outcome): void {
+  const stream = unreadStreamOf(outcome);
   if (isNodeStream(stream)) {
     // A hook has begun to read it; or it is a socket, which may be shared or belong to a pool.
     if (stream.readableFlowing || 'remoteAddress' in stream) return;
-    if (stream !== payloadOf(outcome)) closeSourcesWith(stream);
+    if (stream !== errorOrValue(outcome)) closeSourcesWith(stream);
   }
   if (stream) closeStream(stream);
 }
 
 /** Whether `kept` is, holds or streams what is live in `dropped`, which must then stay open. */
-export function uses(kept: Outcome, dropped: Outcome): boolean {
-  const stream = livePartOf(dropped);
-  if (!stream) return payloadOf(kept) === payloadOf(dropped);
+export function dependsOn(kept: Outcome, dropped: Outcome): boolean {
+  const stream = unreadStreamOf(dropped);
+  if (!stream) return errorOrValue(kept) === errorOrValue(dropped);
   const reaches = (value: unknown, depth: number): boolean =>
-    ownHolderOf(value) === stream ||
+    asDisposable(value) === stream ||
     (depth > 0 && !isResponse(value) && fieldsOf(value).some((field) => reaches(field, depth - 1)));
-  return reaches(payloadOf(kept), 2);
+  return reaches(errorOrValue(kept), 2);
 }
