@@ -1,8 +1,8 @@
 import { handleWhen, type Matcher } from '../engine/matcher.js';
 import { getProperty } from '../engine/outcome.js';
+import { classifyCauseChain, textIn } from './cause-chain.js';
 import { readHeaders } from './headers.js';
-import { isNetworkFailure, soundsLasting } from './network.js';
-import { judgeLayers, textIn } from './wrappers.js';
+import { isNetworkFailure, soundsPermanent } from './network.js';
 
 const UNKNOWN = 2;
 const DEADLINE_EXCEEDED = 4;
@@ -32,14 +32,14 @@ function forbidsRetry(error: unknown): boolean {
   return pushback !== undefined && !/^\d+$/.test(pushback);
 }
 
-function judge(error: unknown): boolean | undefined {
+function classify(error: unknown): boolean | undefined {
   const code = grpcCodeOf(error);
   if (code === undefined) return isNetworkFailure(error) || undefined;
   if (forbidsRetry(error)) return false;
   const details = detailsOf(error);
   switch (code) {
     case UNAVAILABLE:
-      return !(details.startsWith('No connection established') && soundsLasting(details));
+      return !(details.startsWith('No connection established') && soundsPermanent(details));
     case DEADLINE_EXCEEDED:
     case ABORTED:
       return true;
@@ -57,4 +57,4 @@ function judge(error: unknown): boolean | undefined {
  * connection and a timeout, unless the server's pushback forbids another try.
  */
 export const handleTransientGrpc = <T = unknown>(): Matcher<T> =>
-  handleWhen((error) => judgeLayers(error, judge));
+  handleWhen((error) => classifyCauseChain(error, classify));

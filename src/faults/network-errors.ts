@@ -32,7 +32,7 @@ export const NOT_CONNECTED_CODES = [
 ];
 
 /** The connection failed or stalled, perhaps after the request had left. */
-export const LOST_CODES = [
+export const CONNECTION_LOST_CODES = [
   // Node and Bun
   'ECONNRESET',
   'ECONNABORTED',
@@ -106,7 +106,7 @@ export const TIMEOUT_NAMES = [
 ];
 
 /** Errors that stand for a request with no answer when their `status` is 0. */
-export const NO_ANSWER_NAMES = [
+export const NO_RESPONSE_NAMES = [
   'HttpErrorResponse', // Angular
   'AjaxError', // RxJS
   'AuthRetryableFetchError', // Supabase
@@ -142,7 +142,7 @@ export const NOT_CONNECTED_MESSAGES = [
   /^fetch failed: java\.net\.(UnknownHost|Connect|NoRouteToHost)Exception/,
 ];
 
-export const LOST_MESSAGES = [
+export const CONNECTION_LOST_MESSAGES = [
   // undici, with no code or one that it also gives to other things
   /^Response does not match the HTTP\/1\.1 protocol \(Invalid EOF/,
   /^HTTP\/2: ("|stream)/,
@@ -171,5 +171,5 @@ export const TUNNEL_MESSAGES = [
 ];
 
 /** Where one wording covers every failure, these mark the ones that trying again will not mend. */
-export const LASTING_WORDS =
+export const PERMANENT_FAILURE_WORDS =
   /certificate|corrupt message|invalid HTTP|\bSSL|cleartext|cancel|redirect|unsupported URL/i;

@@ -38,18 +38,18 @@ export function copyResponse(head: ResponseHead, body: BodyInit | null): Respons
 }
 
 /**
- * Reads a body into memory. Past `maxBytes`, or when `patience` aborts, it stops and gives a stream
+ * Reads a body into memory. Past `maxBytes`, or when `timeLimit` aborts, it stops and gives a stream
  * of the whole body instead. When `scope` aborts, it cancels the body and rejects with the reason.
  */
 export async function readBody(
   message: Body,
   maxBytes: number,
   scope: CancelToken | undefined,
-  patience?: CancelToken,
+  timeLimit?: CancelToken,
 ): Promise<Uint8Array<ArrayBuffer> | ReadableStream<Uint8Array>> {
   const reader = (message.body as Partial<ReadableStream<Uint8Array>> | null)?.getReader?.();
   let stopWaiting = ignore;
-  patience?._register(() => stopWaiting());
+  timeLimit?._register(() => stopWaiting());
   /** Gives nothing if the time is up first. */
   const inTime = <T>(reading: Promise<T>): PromiseLike<T | undefined> =>
     untilAborted(

@@ -1,7 +1,7 @@
 import { errorOrValue, getProperty, type Outcome } from '../engine/outcome.js';
+import { findInCauseChain, textIn } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, type HeaderReader } from './headers.js';
 import { parseHttpDate, sentAt, valuesOf } from './http-date.js';
-import { findInLayers, textIn } from './wrappers.js';
 
 /** Turns a decimal number of some unit into milliseconds. */
 type Unit = (count: string) => number;
@@ -60,9 +60,9 @@ function waitInError(error: unknown): number | undefined {
 
 /** The wait that a server or a policy ordered in this result or error, or in one that it wraps. */
 export const retryAfterOf = (outcome: Outcome): number | undefined =>
-  findInLayers(errorOrValue(outcome), (layer) => {
+  findInCauseChain(errorOrValue(outcome), (link) => {
     // gRPC's trailers are `metadata`.
-    const raw = rawHeadersIn(layer) ?? getProperty(layer, 'metadata');
+    const raw = rawHeadersIn(link) ?? getProperty(link, 'metadata');
     const inHeaders = raw ? waitInHeaders(readHeaders(raw)) : undefined;
-    return inHeaders ?? (outcome.threw ? waitInError(layer) : undefined);
+    return inHeaders ?? (outcome.threw ? waitInError(link) : undefined);
   });

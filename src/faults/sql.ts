@@ -1,8 +1,8 @@
 import { handleWhen, type Matcher } from '../engine/matcher.js';
 import { getProperty } from '../engine/outcome.js';
+import { classifyCauseChain, textIn } from './cause-chain.js';
 import { isNetworkFailure } from './network.js';
 import { isLabelled } from './status.js';
-import { judgeLayers, textIn } from './wrappers.js';
 
 const POSTGRES_STATES = [
   '40001', // serialization_failure
@@ -123,4 +123,4 @@ function judge(error: unknown): boolean | undefined {
  * transaction. One whose connection was lost during its commit may have been committed.
  */
 export const handleTransientSql = <T = unknown>(): Matcher<T> =>
-  handleWhen((error) => judgeLayers(error, judge));
+  handleWhen((error) => classifyCauseChain(error, judge));

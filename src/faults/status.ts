@@ -1,5 +1,5 @@
 import { getProperty } from '../engine/outcome.js';
-import { textIn } from './wrappers.js';
+import { textIn } from './cause-chain.js';
 
 export const isTransientStatus = (status: number): boolean =>
   status === 408 ||

@@ -1,7 +1,7 @@
 import { getProperty, type Outcome } from '../engine/outcome.js';
-import { answerOf } from './answer.js';
+import { findInCauseChain } from './cause-chain.js';
 import { statusIn } from './headers.js';
-import { findInLayers } from './wrappers.js';
+import { responseInfoOf } from './response-info.js';
 
 /** A name or a code, unless it looks like free text, which may hold a URL or a token. */
 const identifier = (value: unknown): string | undefined =>
@@ -10,7 +10,7 @@ const identifier = (value: unknown): string | undefined =>
 const BUILT_IN_NAME = /^(Aggregate|Eval|Range|Reference|Syntax|Type|URI)?Error$/;
 
 /** A class with a shorter name has been minified. */
-const SHORTEST_CLASS_NAME = 3;
+const MIN_CLASS_NAME_LENGTH = 3;
 
 /** An error's name, or its class's if it has only inherited one; for anything else, its type. */
 export function errorTypeOf(error: unknown): string {
@@ -18,7 +18,7 @@ export function errorTypeOf(error: unknown): string {
   if (!name) return typeof error;
   if (!BUILT_IN_NAME.test(name) || Object.hasOwn(error as object, 'name')) return name;
   const className = identifier(getProperty(getProperty(error, 'constructor'), 'name')) ?? '';
-  return className.length >= SHORTEST_CLASS_NAME ? className : name;
+  return className.length >= MIN_CLASS_NAME_LENGTH ? className : name;
 }
 
 /** What is safe to log of an outcome. An HTTP client's error, logged whole, shows its headers. */
@@ -31,10 +31,11 @@ export interface OutcomeSummary {
 export function summarize(outcome: Outcome): OutcomeSummary {
   const summary: OutcomeSummary = {};
   // A result that was judged a fault may have a status, though it is no response.
-  const status = answerOf(outcome)?.status ?? (outcome.threw ? undefined : statusIn(outcome.value));
+  const status =
+    responseInfoOf(outcome)?.status ?? (outcome.threw ? undefined : statusIn(outcome.value));
   if (status !== undefined) summary.status = status;
   if (outcome.threw) {
-    const code = findInLayers(outcome.error, (layer) => identifier(getProperty(layer, 'code')));
+    const code = findInCauseChain(outcome.error, (link) => identifier(getProperty(link, 'code')));
     summary.errorType = errorTypeOf(outcome.error);
     if (code) summary.errorCode = code;
   }

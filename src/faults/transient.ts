@@ -1,27 +1,34 @@
 import { isResponse } from '../engine/disposable-results.js';
 import { handleWhen, type Matcher } from '../engine/matcher.js';
 import { getProperty, returned, thrown, type Outcome } from '../engine/outcome.js';
-import { answerInError, answerInResult, answerOf, isFailedQuery } from './answer.js';
-import { isNetworkFailure, soundsLasting } from './network.js';
-import { isRateLimited } from './refusal.js';
+import { classifyCauseChain, textIn } from './cause-chain.js';
+import { isNetworkFailure, soundsPermanent } from './network.js';
+import {
+  isFailedQuery,
+  responseInfoInError,
+  responseInfoInResult,
+  responseInfoOf,
+} from './response-info.js';
 import { failingStatus, isTransientStatus } from './status.js';
-import { judgeLayers, textIn } from './wrappers.js';
+import { isRateLimited } from './throttling.js';
 
 type StatusTest = (status: number) => boolean;
 
 function isFaultError(error: unknown, matchesStatus: StatusTest): boolean {
   if (isRateLimited(thrown(error))) return matchesStatus(429);
-  return judgeLayers(error, (layer) => {
-    const status = failingStatus(layer, answerInError(layer)?.status);
-    return status ? matchesStatus(status) : isNetworkFailure(layer) || undefined;
+  return classifyCauseChain(error, (link) => {
+    const status = failingStatus(link, responseInfoInError(link)?.status);
+    return status ? matchesStatus(status) : isNetworkFailure(link) || undefined;
   });
 }
 
 /** Supabase keeps only the words of what its fetch threw. */
-function isLostQuery(value: unknown): boolean {
+function isQueryNetworkFailure(value: unknown): boolean {
   const error = getProperty(value, 'error');
   const isAbort = textIn(error, 'message').startsWith('AbortError');
-  return getProperty(value, 'status') === 0 && !isAbort && !soundsLasting(textIn(error, 'details'));
+  return (
+    getProperty(value, 'status') === 0 && !isAbort && !soundsPermanent(textIn(error, 'details'))
+  );
 }
 
 /** The usual result, told without the cost of reading it as any client's answer. */
@@ -31,9 +38,9 @@ function isPlainOk(value: unknown): boolean {
 }
 
 function isFaultResult(value: unknown, matchesStatus: StatusTest): boolean {
-  const status = answerInResult(value)?.status;
+  const status = responseInfoInResult(value)?.status;
   if (status) return matchesStatus(status === 403 && isRateLimited(returned(value)) ? 429 : status);
-  if (isFailedQuery(value)) return isLostQuery(value);
+  if (isFailedQuery(value)) return isQueryNetworkFailure(value);
   // Some clients resolve to `{ data, error }` where others throw. Parsed data is never an `Error`.
   const error = getProperty(value, 'error');
   return (
@@ -50,11 +57,11 @@ export function handleHttpFaults(matchesStatus: StatusTest): Matcher {
 }
 
 /** What a server that failed says about trying again, if anything. */
-function serverVerdict(outcome: Outcome): boolean | undefined {
-  const answer = answerOf(outcome);
-  if (!answer || answer.status < 400) return undefined;
-  const said = answer.header('x-should-retry') ?? answer.header('stripe-should-retry');
-  return said === 'true' || said === 'false' ? said === 'true' : undefined;
+function shouldRetryHeader(outcome: Outcome): boolean | undefined {
+  const response = responseInfoOf(outcome);
+  if (!response || response.status < 400) return undefined;
+  const value = response.header('x-should-retry') ?? response.header('stripe-should-retry');
+  return value === 'true' || value === 'false' ? value === 'true' : undefined;
 }
 
 /**
@@ -63,7 +70,9 @@ function serverVerdict(outcome: Outcome): boolean | undefined {
  */
 export function handleTransientHttp<T = unknown>(): Matcher<T> {
   const matcher = handleWhen(
-    (error) => serverVerdict(thrown(error)) ?? isFaultError(error, isTransientStatus),
-  ).orResult((value) => serverVerdict(returned(value)) ?? isFaultResult(value, isTransientStatus));
+    (error) => shouldRetryHeader(thrown(error)) ?? isFaultError(error, isTransientStatus),
+  ).orResult(
+    (value) => shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus),
+  );
   return Object.assign(matcher, { _clears: isPlainOk });
 }

@@ -2,7 +2,7 @@ import { setAttribute } from '../engine/call-attributes.js';
 import { CONTEXT, toCallContext } from '../engine/call.js';
 import type { Context } from '../engine/context.js';
 import { check } from '../engine/options.js';
-import { answerInResult } from '../faults/answer.js';
+import { responseInfoInResult } from '../faults/response-info.js';
 import { ASKER, PASSER_BY, type PasserBy } from '../policies/cache/asker.js';
 import { askerOf, isAccept } from './cache/asker.js';
 import { hasUnseenIdentity } from './cache/sender.js';
@@ -38,7 +38,7 @@ const outdating =
   (url: string, headers: Headers, shows: (status: number) => boolean): PasserBy =>
   async (running, cache) => {
     const result = await running;
-    const answer = answerInResult(result);
+    const answer = responseInfoInResult(result);
     if (answer && shows(answer.status)) {
       // A provider cannot list its keys, so those with other `Accept` headers are out of reach.
       for (const method of ['GET', 'HEAD']) {

@@ -2,7 +2,7 @@ import type { ExecuteOptions } from '../engine/context.js';
 import { BOOLEAN, resolveOption } from '../engine/options.js';
 import type { Outcome } from '../engine/outcome.js';
 import { readHeaders } from '../faults/headers.js';
-import { isRefusal } from '../faults/refusal.js';
+import { wasNotProcessed } from '../faults/throttling.js';
 import type { Outgoing } from './request.js';
 import type { Reply, Send } from './transport.js';
 
@@ -119,7 +119,7 @@ export class RepeatGuard {
     this._last = outcome;
     this.#close(ticket);
     // After a redirect the refusal is the second server's; the first may have acted.
-    if (status >= 400 && !redirected && isRefusal(outcome)) {
+    if (status >= 400 && !redirected && wasNotProcessed(outcome)) {
       this.#risked--;
       return false;
     }

@@ -6,10 +6,10 @@ import { reportOnce } from '../engine/notify.js';
 import { thrown, type Outcome } from '../engine/outcome.js';
 import { onRunEnd, type Next, type PolicyRun } from '../engine/run.js';
 import { now } from '../engine/time.js';
-import { answerOf } from '../faults/answer.js';
-import { isRateLimited } from '../faults/refusal.js';
+import { responseInfoOf } from '../faults/response-info.js';
 import { isTransientStatus } from '../faults/status.js';
 import { errorTypeOf } from '../faults/summary.js';
+import { isRateLimited } from '../faults/throttling.js';
 
 /** How a call or an attempt ended. Only a failure has an error type. */
 export interface Ending {
@@ -25,7 +25,7 @@ const CANCELLED: Ending = { status: 'cancelled' };
 
 /** The status, if a server said that it is in trouble, whether its client returned or threw that. */
 function troubleOf(outcome: Outcome): string | undefined {
-  const status = answerOf(outcome)?.status ?? 0;
+  const status = responseInfoOf(outcome)?.status ?? 0;
   const isTrouble =
     (status >= 500 && status < 600) ||
     isTransientStatus(status) ||

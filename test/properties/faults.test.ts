@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { handleTransientGrpc, handleTransientHttp, handleTransientSql } from 'lorikeet';
 import { expect, test } from 'vitest';
-import { answerOf } from '../../src/faults/answer.js';
+import { responseInfoOf } from '../../src/faults/response-info.js';
 import { failedBeforeSending } from '../../src/faults/network.js';
-import { quotasOf } from '../../src/faults/quota.js';
-import { isRefusal } from '../../src/faults/refusal.js';
+import { advertisedQuotasOf } from '../../src/faults/rate-limit-headers.js';
+import { wasNotProcessed } from '../../src/faults/throttling.js';
 import { summarize } from '../../src/faults/summary.js';
 import { useFakeClock } from '../support/clock.js';
 import { BACKOFF_MS, decisionOn } from '../support/verdicts.js';
@@ -41,7 +41,7 @@ const answer = (headers, status = 429) => ({ threw: false, value: { status, head
 const isWait = (ms) => Number.isInteger(ms) && ms >= 0 && ms <= 60_000;
 
 function expectSoundQuotas(headers) {
-  const quotas = quotasOf(answerOf(answer(headers)));
+  const quotas = advertisedQuotasOf(responseInfoOf(answer(headers)));
   expect(quotas.length).toBeLessThanOrEqual(16);
   for (const { remaining, limit = 0, resetMs = 0, windowMs = 1 } of quotas) {
     for (const n of [remaining, limit, resetMs, windowMs])
@@ -83,7 +83,7 @@ test('the retry waits for just what the reader of quotas finds spent', () => {
       headers[FAMILIES[i].replace('*', 'reset')] = format(seconds);
     });
     const told = [...items, ...families];
-    const read = quotasOf(answerOf(answer(headers)));
+    const read = advertisedQuotasOf(responseInfoOf(answer(headers)));
     expect(read).toMatchObject(
       told.map(({ remaining, seconds }) => ({ remaining, resetMs: seconds * 1000 })),
     );
@@ -135,7 +135,7 @@ test('whatever is thrown or returned, no reader throws', () => {
     for (const matcher of [handleTransientHttp, handleTransientGrpc, handleTransientSql]) {
       expect(matcher().matches(outcome)).toBeTypeOf('boolean');
     }
-    expect(isRefusal(outcome)).toBeTypeOf('boolean');
+    expect(wasNotProcessed(outcome)).toBeTypeOf('boolean');
     expect(failedBeforeSending(value)).toBeTypeOf('boolean');
     expect(summarize(outcome)).toBeTypeOf('object');
     expect(await decisionOn(outcome)).not.toBe('unhandled');

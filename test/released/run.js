@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import { readExemptions } from './exemptions.js';
 import { RELEASES } from './releases.js';
+import { followRenames } from './renames.js';
 import { build, checkOut, makeScratch, putTodaysSourceIn, ROOT, SetupError } from './scratch.js';
 import { openSuite } from './suite.js';
 import { judge } from './verdict.js';
@@ -12,6 +13,7 @@ async function prepare(release, scratch, filters) {
   const today = join(scratch, release.version, 'today');
   await Promise.all([checkOut(release, released), checkOut(release, today)]);
   putTodaysSourceIn(today);
+  followRenames(today);
   const unit = await openSuite({ root: today, project: 'unit' }, filters);
   const redis = await openSuite({ root: today, project: 'redis' }, filters);
   const formats = await openSuite(

@@ -5,8 +5,8 @@ import type { FailurePredicate } from '../../engine/matcher.js';
 import { isThenable, type Outcome } from '../../engine/outcome.js';
 import type { Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
+import { causeChainOf } from '../../faults/cause-chain.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
-import { layersOf } from '../../faults/wrappers.js';
 import { BreakerPolicy, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';
 import type { CircuitState, Ticket } from '../../policies/breaker/circuit.js';
 import { noteAdmission, type Admitter } from '../../policies/shared/admissions.js';
@@ -17,7 +17,7 @@ const LONGEST_REST_MS = 86_400_000;
 
 /** Whether one of our policies refused the call. If that is in an SDK's fetch, the SDK wraps it. */
 export const isRefused = (outcome: Outcome): boolean =>
-  outcome.threw && layersOf(outcome.error).some(isLocalRejection);
+  outcome.threw && causeChainOf(outcome.error).some(isLocalRejection);
 
 /** What a target's breaker tells the failover around it. */
 export interface Observer {

@@ -1,7 +1,7 @@
 // What a model API says in its body that its status does not.
 import { getProperty, ignore, isObject, type Outcome } from '../../engine/outcome.js';
-import { answerOf } from '../../faults/answer.js';
 import { copyResponse } from '../../faults/response-copy.js';
+import { responseInfoOf } from '../../faults/response-info.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { hasRateLimitLabel, isLabelled } from '../../faults/status.js';
 import { readStart } from './body-start.js';
@@ -109,7 +109,7 @@ async function inspectEvents(response: Response): Promise<Response> {
 
 /** No pace mends a refusal that is final and names no wait, so it must not hold other callers back. */
 export function readSpentCredit(outcome: Outcome): { refused: false } | undefined {
-  const isFinal = answerOf(outcome)?.header('x-should-retry') === 'false';
+  const isFinal = responseInfoOf(outcome)?.header('x-should-retry') === 'false';
   return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
 }
 

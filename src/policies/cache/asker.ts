@@ -1,5 +1,5 @@
 import type { CallAttribute } from '../../engine/call-attributes.js';
-import type { Answer } from '../../faults/answer.js';
+import type { ResponseInfo } from '../../faults/response-info.js';
 import type { Shelf, Store } from './store.js';
 
 /**
@@ -10,7 +10,7 @@ export interface Asker {
   /** Only callers with the same variant share a load. */
   readonly _variant: string;
   /** Whether the answer in `result` would do for them all. `isStored` is `shouldCache`'s word. */
-  _mayShare(answer: Answer, result: unknown, isStored: boolean): boolean;
+  _mayShare(answer: ResponseInfo, result: unknown, isStored: boolean): boolean;
   /** The part of the store that holds this variant, for one call. */
   _shelfIn(store: Store): Shelf;
 }

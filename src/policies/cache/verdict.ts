@@ -6,8 +6,8 @@ import type { FailurePredicate } from '../../engine/matcher.js';
 import { numberRule, resolveOption } from '../../engine/options.js';
 import { capture, errorOrValue, returned, type Outcome } from '../../engine/outcome.js';
 import { now, startWaitLimit } from '../../engine/time.js';
-import { answerOf } from '../../faults/answer.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
+import { responseInfoOf } from '../../faults/response-info.js';
 import { attemptDeadline } from './deadline.js';
 import { storeResponse, type Content } from './entry.js';
 import type { Load, Loaded } from './load.js';
@@ -37,7 +37,7 @@ export async function verdictOn(
   if (load._scope.aborted) return { _outcome: outcome };
   const context = load._context;
   const value = errorOrValue(outcome);
-  const answer = answerOf(outcome);
+  const answer = responseInfoOf(outcome);
   const fault = await judge?.matches(outcome);
   const genuine = !fault && !dependsOnFallback(context);
   // An error that holds no answer counts only if the user's `handle` has said that it is no fault.

@@ -15,7 +15,7 @@ import {
 } from '../../engine/options.js';
 import { errorOrValue, isThenable, type Awaitable, type Outcome } from '../../engine/outcome.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
-import { adviceOf } from '../../faults/reset.js';
+import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { ELSEWHERE } from '../shared/elsewhere.js';
 import { exponentialBackoff, type BackoffInput } from './backoff.js';
@@ -91,7 +91,7 @@ function orderFor({ outcome, context }: BackoffInput): number | undefined {
 function plan(settings: Settings, input: BackoffInput, orderMs: number | undefined): Plan {
   const { delayMs, retryAfter, maxRetryAfterMs } = settings;
   const { attempt, outcome, context } = input;
-  const advice = retryAfter === true ? adviceOf(outcome) : 0;
+  const advice = retryAfter === true ? quotaResetOf(outcome) : 0;
   if (advice === 'never') return 'retry-after';
   if (orderMs !== undefined) {
     if (orderMs > maxRetryAfterMs || orderMs === Infinity) return 'retry-after';

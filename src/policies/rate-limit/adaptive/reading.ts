@@ -1,12 +1,12 @@
 import type { CallContext } from '../../../engine/call.js';
 import { reportOnce } from '../../../engine/notify.js';
-import { checkOptions, BOOLEAN, DURATION } from '../../../engine/options.js';
+import { BOOLEAN, checkOptions, DURATION } from '../../../engine/options.js';
 import { isThenable, type Awaitable, type Outcome } from '../../../engine/outcome.js';
 import { untilAborted } from '../../../engine/wait.js';
-import { answerOf } from '../../../faults/answer.js';
-import { quotasOf, type Quota } from '../../../faults/quota.js';
-import { isRateLimited } from '../../../faults/refusal.js';
+import { advertisedQuotasOf, type AdvertisedQuota } from '../../../faults/rate-limit-headers.js';
+import { responseInfoOf } from '../../../faults/response-info.js';
 import { retryAfterOf } from '../../../faults/retry-after.js';
+import { isRateLimited } from '../../../faults/throttling.js';
 
 /** What an outcome says of the server's quota. Whatever is left out is read as usual. */
 export interface QuotaReading {
@@ -28,7 +28,7 @@ export interface QuotaReading {
 export interface Reading {
   readonly _refused: boolean;
   readonly _retryAfterMs: number | undefined;
-  readonly _quotas: readonly Quota[];
+  readonly _quotas: readonly AdvertisedQuota[];
   /** Whether the call succeeded, so that a quota which goes unmentioned no longer applies. */
   readonly _served: boolean;
 }
@@ -60,7 +60,12 @@ function checkReading(given: unknown): QuotaReading {
   return reading;
 }
 
-function quotaIn({ remaining, resetMs, limit, windowMs }: QuotaReading): Quota[] | undefined {
+function quotaIn({
+  remaining,
+  resetMs,
+  limit,
+  windowMs,
+}: QuotaReading): AdvertisedQuota[] | undefined {
   if (remaining === undefined) return undefined;
   const finite = (n: number | undefined): number | undefined =>
     n && Math.min(n, Number.MAX_SAFE_INTEGER);
@@ -79,12 +84,12 @@ function quotaIn({ remaining, resetMs, limit, windowMs }: QuotaReading): Quota[]
 
 /** Reads an outcome, with what the user's `read` made of it laid over the usual dialects. */
 function readOutcome(outcome: Outcome, own: QuotaReading = {}): Reading {
-  const answer = answerOf(outcome);
+  const answer = responseInfoOf(outcome);
   const refused = own.refused ?? (own.retryAfterMs !== undefined || isRateLimited(outcome));
   return {
     _refused: refused,
     _retryAfterMs: refused ? (own.retryAfterMs ?? retryAfterOf(outcome)) : undefined,
-    _quotas: quotaIn(own) ?? (answer ? quotasOf(answer) : []),
+    _quotas: quotaIn(own) ?? (answer ? advertisedQuotasOf(answer) : []),
     _served: !refused && !outcome.threw && (answer?.status ?? 200) < 400,
   };
 }

@@ -1,4 +1,4 @@
-import type { Quota } from '../../../faults/quota.js';
+import type { AdvertisedQuota } from '../../../faults/rate-limit-headers.js';
 import { believable } from './reading.js';
 import type { SendLog, Ticket } from './send-log.js';
 
@@ -7,7 +7,7 @@ const LONGEST_TRIP_MS = 250;
 
 /** What one answer said of one quota, placed among our calls. */
 export interface Sighting {
-  readonly _told: Quota;
+  readonly _told: AdvertisedQuota;
   readonly _ticket: Ticket;
   readonly _isRefusal: boolean;
   /** The reset to act on. */
@@ -20,7 +20,7 @@ export interface Sighting {
 
 /** `refusals` is 0 for a call that was not refused, and else how many there have been in a row. */
 export function sight(
-  told: Quota,
+  told: AdvertisedQuota,
   ticket: Ticket,
   refusals: number,
   log: SendLog,

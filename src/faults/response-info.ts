@@ -1,11 +1,11 @@
 import { isResponse } from '../engine/disposable-results.js';
 import { isLocalRejection } from '../engine/errors.js';
 import { getProperty, isFunction, type Outcome } from '../engine/outcome.js';
+import { directCausesOf, findInCauseChain } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, responseIn, statusIn, type HeaderReader } from './headers.js';
-import { findInLayers, wrappedBy } from './wrappers.js';
 
 /** What an HTTP server answered, whichever client carried it. */
-export interface Answer extends HeaderReader {
+export interface ResponseInfo extends HeaderReader {
   readonly status: number;
 }
 
@@ -13,14 +13,14 @@ export interface Answer extends HeaderReader {
 const isHttpStatus = (status: number | undefined): status is number =>
   !!status && status >= 100 && status <= 999;
 
-function answer(status: number | undefined, headers: unknown): Answer | undefined {
+function toResponseInfo(status: number | undefined, headers: unknown): ResponseInfo | undefined {
   if (!isHttpStatus(status)) return undefined;
   const { header, headerNames } = readHeaders(headers);
   return { status, header, headerNames };
 }
 
 /** Most are judged by their status alone, and some make their `Headers` only when asked. */
-const answerInResponse = (response: Response): Answer => ({
+const infoOfFetchResponse = (response: Response): ResponseInfo => ({
   status: response.status,
   header: (name) => readHeaders(response.headers).header(name),
   headerNames: () => readHeaders(response.headers).headerNames(),
@@ -33,40 +33,45 @@ export const isFailedQuery = (value: unknown): boolean =>
   getProperty(value, 'data') === null;
 
 /** The answer that a result is, or holds. */
-export function answerInResult(value: unknown): Answer | undefined {
-  const isWhole = isResponse(value) && typeof value.status === 'number' && 'headers' in value;
-  if (isWhole && isHttpStatus(value.status)) return answerInResponse(value);
+export function responseInfoInResult(value: unknown): ResponseInfo | undefined {
+  const isFetchResponse =
+    isResponse(value) && typeof value.status === 'number' && 'headers' in value;
+  if (isFetchResponse && isHttpStatus(value.status)) return infoOfFetchResponse(value);
   // Headers tell a response from parsed data that happens to have a `status`.
   const headers = getProperty(value, 'headers');
-  if (headers || isFailedQuery(value)) return answer(statusIn(value), headers);
+  if (headers || isFailedQuery(value)) return toResponseInfo(statusIn(value), headers);
   // Generated clients resolve to `{ data, error, response }`. Parsed data has no methods.
   const response = getProperty(value, 'response');
   const inner = getProperty(response, 'headers');
-  return isFunction(getProperty(inner, 'get')) ? answer(statusIn(response), inner) : undefined;
+  return isFunction(getProperty(inner, 'get'))
+    ? toResponseInfo(statusIn(response), inner)
+    : undefined;
 }
 
 /** The answer that this very error holds, whatever it wraps. */
-export function answerInError(error: unknown): Answer | undefined {
+export function responseInfoInError(error: unknown): ResponseInfo | undefined {
   if (isLocalRejection(error)) return undefined;
   const headers = rawHeadersIn(error);
   const awsStatus = getProperty(getProperty(error, '$metadata'), 'httpStatusCode') as
     number | undefined;
   const status = statusIn(error) ?? awsStatus;
-  const madeUp = !headers && !!status && status >= 500 && hasOtherExplanation(error);
-  return madeUp ? undefined : answer(status, headers);
+  const isSyntheticStatus = !headers && !!status && status >= 500 && hasOtherExplanation(error);
+  return isSyntheticStatus ? undefined : toResponseInfo(status, headers);
 }
 
 /** Some clients give every error a status: Octokit says 500 of whatever its fetch throws. */
 function hasOtherExplanation(error: unknown): boolean {
   if (getProperty(error, 'request') && getProperty(error, 'cause') && !responseIn(error))
     return true;
-  return [error, ...wrappedBy(error)].some((layer) => {
-    const name = getProperty(layer, 'name');
+  return [error, ...directCausesOf(error)].some((link) => {
+    const name = getProperty(link, 'name');
     const isFromFetch = name === 'AbortError' || name === 'TypeError';
-    return isFromFetch || isLocalRejection(layer) || rawHeadersIn(layer);
+    return isFromFetch || isLocalRejection(link) || rawHeadersIn(link);
   });
 }
 
 /** The answer in any client's response, or in an error that holds one or wraps one that does. */
-export const answerOf = (outcome: Outcome): Answer | undefined =>
-  outcome.threw ? findInLayers(outcome.error, answerInError) : answerInResult(outcome.value);
+export const responseInfoOf = (outcome: Outcome): ResponseInfo | undefined =>
+  outcome.threw
+    ? findInCauseChain(outcome.error, responseInfoInError)
+    : responseInfoInResult(outcome.value);

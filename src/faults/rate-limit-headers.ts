@@ -1,8 +1,8 @@
-import type { Answer } from './answer.js';
-import { parseReset } from './reset.js';
+import { parseReset } from './rate-limit-reset.js';
+import type { ResponseInfo } from './response-info.js';
 
 /** What an answer's headers say of one of the server's quotas. Every number is finite and >= 0. */
-export interface Quota {
+export interface AdvertisedQuota {
   /** Tells a server's quotas apart, from one answer to the next. */
   readonly name: string;
   /** `'tokens'` stands for any measure but requests: a model's tokens, points or bytes. */
@@ -20,8 +20,8 @@ export interface Quota {
 }
 
 /** Bounds what a hostile answer makes a reader keep. */
-const MOST_QUOTAS = 16;
-const LONGEST_HEADER = 2048;
+const MAX_QUOTAS = 16;
+const MAX_HEADER_LENGTH = 2048;
 
 const WINDOWS_MS: Record<string, number> = {
   second: 1000,
@@ -49,14 +49,14 @@ function windowIn(item: string | undefined): number | undefined {
   return seconds ? seconds * 1000 : undefined;
 }
 
-function resetIn(text: string | undefined, answer: Answer): number | undefined {
-  const ms = parseReset(text, answer);
+function resetIn(text: string | undefined, response: ResponseInfo): number | undefined {
+  const ms = parseReset(text, response);
   return Number.isFinite(ms) ? Math.max(0, ms) : undefined;
 }
 
 const itemsOf = (text = ''): string[] =>
   text
-    .slice(0, LONGEST_HEADER)
+    .slice(0, MAX_HEADER_LENGTH)
     .split(',')
     .map((item) => item.trim());
 
@@ -67,10 +67,10 @@ const windowOfLimit = (limit: number | undefined, policies: string[]): number | 
   windowIn(policies.find((policy) => count(policy) === limit && windowIn(policy)));
 
 /** `RateLimit: limit=100, remaining=50, reset=5`, and from the eighth draft `"name";r=50;t=5`. */
-function inOneHeader(answer: Answer): Partial<Quota>[] {
-  const text = answer.header('ratelimit')?.slice(0, LONGEST_HEADER);
+function inOneHeader(response: ResponseInfo): Partial<AdvertisedQuota>[] {
+  const text = response.header('ratelimit')?.slice(0, MAX_HEADER_LENGTH);
   if (!text) return [];
-  const policies = itemsOf(answer.header('ratelimit-policy'));
+  const policies = itemsOf(response.header('ratelimit-policy'));
   if (parameter(text, 'remaining')) {
     const limit = count(parameter(text, 'limit'));
     return [
@@ -78,7 +78,7 @@ function inOneHeader(answer: Answer): Partial<Quota>[] {
         name: 'ratelimit',
         limit,
         remaining: remainder(parameter(text, 'remaining')),
-        resetMs: resetIn(parameter(text, 'reset'), answer),
+        resetMs: resetIn(parameter(text, 'reset'), response),
         windowMs: windowOfLimit(limit, policies),
       },
     ];
@@ -94,24 +94,24 @@ function inOneHeader(answer: Answer): Partial<Quota>[] {
       unit: unit.startsWith('request') ? 'requests' : 'tokens',
       limit: count(parameter(policy, 'q')),
       remaining: remainder(parameter(item, 'r')),
-      resetMs: resetIn(parameter(item, 't'), answer),
+      resetMs: resetIn(parameter(item, 't'), response),
       windowMs: windowIn(policy),
     };
   });
 }
 
 /** Headers whose names differ in one word, as `x-ratelimit-remaining` and `x-ratelimit-reset`. */
-function inHeaderFamilies(answer: Answer): Partial<Quota>[] {
+function inHeaderFamilies(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   const families = new Set<string>();
-  for (const name of answer.headerNames()) {
+  for (const name of response.headerNames()) {
     if (/rate-?limit/.test(name) && !name.includes('concurren')) {
       const family = name.replace(/remaining|reset(-after)?/, '*');
-      if (family !== name && families.size < MOST_QUOTAS) families.add(family);
+      if (family !== name && families.size < MAX_QUOTAS) families.add(family);
     }
   }
   return [...families].flatMap((family) => {
     const member = (word: string): string | undefined =>
-      answer.header(family.replace('*', word))?.slice(0, LONGEST_HEADER);
+      response.header(family.replace('*', word))?.slice(0, MAX_HEADER_LENGTH);
     // Azure OpenAI's way to say nothing. What remains is then -1 too, and is not spent.
     if (member('limit') === '-1') return [];
     const limit = count(member('limit') ?? member('max'));
@@ -124,7 +124,7 @@ function inHeaderFamilies(answer: Answer): Partial<Quota>[] {
       unit: /token|complexity|cost|points/.test(family) ? 'tokens' : 'requests',
       limit,
       remaining: remainder(member('remaining')),
-      resetMs: resetIn(member('reset-after') ?? member('reset'), answer),
+      resetMs: resetIn(member('reset-after') ?? member('reset'), response),
       windowMs:
         windowOfLimit(limit, policies) ??
         WINDOWS_MS[namedWindow] ??
@@ -135,14 +135,14 @@ function inHeaderFamilies(answer: Answer): Partial<Quota>[] {
 }
 
 /** The quotas that an answer tells of, in the dialects of the IETF, GitHub, OpenAI and their kin. */
-export function quotasOf(answer: Answer): Quota[] {
-  const quotas: Quota[] = [];
-  for (const told of [...inOneHeader(answer), ...inHeaderFamilies(answer)]) {
+export function advertisedQuotasOf(response: ResponseInfo): AdvertisedQuota[] {
+  const quotas: AdvertisedQuota[] = [];
+  for (const advertised of [...inOneHeader(response), ...inHeaderFamilies(response)]) {
     // A refusal that gives only a reset has nothing left until then.
-    const spent = answer.status === 429 && told.resetMs !== undefined;
-    const remaining = told.remaining ?? (spent ? 0 : undefined);
+    const spent = response.status === 429 && advertised.resetMs !== undefined;
+    const remaining = advertised.remaining ?? (spent ? 0 : undefined);
     if (remaining === undefined) continue;
-    quotas.push({ name: '', unit: 'requests', reset: 'next-window', ...told, remaining });
+    quotas.push({ name: '', unit: 'requests', reset: 'next-window', ...advertised, remaining });
   }
-  return quotas.slice(0, MOST_QUOTAS);
+  return quotas.slice(0, MAX_QUOTAS);
 }

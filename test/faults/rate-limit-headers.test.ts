@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, it, vi } from 'vitest';
-import { answerOf } from '../../src/faults/answer.js';
-import { quotasOf } from '../../src/faults/quota.js';
+import { responseInfoOf } from '../../src/faults/response-info.js';
+import { advertisedQuotasOf } from '../../src/faults/rate-limit-headers.js';
 import { useFakeClock } from '../support/clock.js';
 import { BACKOFF_MS, decisionOn } from '../support/verdicts.js';
 
@@ -13,7 +13,7 @@ const answer = (headers, status = 429) => ({
   threw: false,
   value: new Response(null, { status, headers }),
 });
-const read = (headers, status) => quotasOf(answerOf(answer(headers, status)));
+const read = (headers, status) => advertisedQuotasOf(responseInfoOf(answer(headers, status)));
 const family = (pattern, remaining, reset, limit = 10) => ({
   [pattern.replace('*', 'limit')]: limit,
   [pattern.replace('*', 'remaining')]: remaining,

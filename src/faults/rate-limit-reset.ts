@@ -1,7 +1,7 @@
 import { errorOrValue, type Outcome } from '../engine/outcome.js';
+import { findInCauseChain } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, statusIn, type HeaderReader } from './headers.js';
 import { sentAt } from './http-date.js';
-import { findInLayers } from './wrappers.js';
 
 const MS_PER_UNIT: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
@@ -10,7 +10,7 @@ const UNIX_SECONDS = 1e9;
 const UNIX_MILLISECONDS = 1e12;
 
 /** Longer text is no reset. */
-const LONGEST = 40;
+const MAX_RESET_LENGTH = 40;
 
 /** `Date` is cut to the second and may be a second old, so our clock is better while they agree. */
 function serverNow(headers: HeaderReader): number {
@@ -24,7 +24,7 @@ function serverNow(headers: HeaderReader): number {
  * duration such as `6m0s`, or a date with its time zone. Gives `NaN` for anything else.
  */
 export function parseReset(text: string | undefined, headers: HeaderReader): number {
-  if (!text || text.length > LONGEST) return NaN;
+  if (!text || text.length > MAX_RESET_LENGTH) return NaN;
   if (/^\d+(\.\d+)?$/.test(text)) {
     if (+text > UNIX_MILLISECONDS) return +text - serverNow(headers);
     return Math.round(+text * 1000) - (+text > UNIX_SECONDS ? serverNow(headers) : 0);
@@ -61,12 +61,12 @@ function longestReset(headers: HeaderReader, status: number): number {
  * What a failed answer says short of `Retry-After`: how long until a spent quota is reset, or 0, or
  * that trying again is of no use. It reads the resets that `quotasOf` does, in far less code.
  */
-export const adviceOf = (outcome: Outcome): number | 'never' =>
-  findInLayers(errorOrValue(outcome), (layer) => {
-    const raw = rawHeadersIn(layer);
+export const quotaResetOf = (outcome: Outcome): number | 'never' =>
+  findInCauseChain(errorOrValue(outcome), (link) => {
+    const raw = rawHeadersIn(link);
     if (!raw) return undefined;
     const headers = readHeaders(raw);
-    const status = statusIn(layer) ?? 0;
+    const status = statusIn(link) ?? 0;
     // Below 429 the request was at fault, and its caller may mend it between attempts.
     if (status >= 429 && headers.header('x-should-retry') === 'false') return 'never';
     return longestReset(headers, status);

@@ -2,7 +2,7 @@ import { isLocalRejection } from '../engine/errors.js';
 import { getProperty } from '../engine/outcome.js';
 
 /** Where clients keep the error that they wrap. */
-const WRAPPED = [
+const CAUSE_FIELDS = [
   'cause',
   'lastError', // The Vercel AI SDK, whose `errors` begin with the oldest.
   'errors',
@@ -15,7 +15,7 @@ const WRAPPED = [
 ];
 
 /** A getter can make up a new cause each time that it is read. */
-const MOST_LAYERS = 1000;
+const MAX_CHAIN_LENGTH = 1000;
 
 /** A property that ought to be a string, or `''`. */
 export function textIn(holder: unknown, key: string): string {
@@ -24,42 +24,42 @@ export function textIn(holder: unknown, key: string): string {
 }
 
 /** A refusal of ours is final, and its cause tells of an earlier request. */
-const isOurRefusal = (error: unknown): boolean =>
+const isOwnRejection = (error: unknown): boolean =>
   isLocalRejection(error) || getProperty(error, 'code') === 'LORIKEET_NOT_REPEATABLE';
 
 /** What this very error wraps. */
-export function wrappedBy(error: unknown): unknown[] {
-  if (isOurRefusal(error)) return [];
+export function directCausesOf(error: unknown): unknown[] {
+  if (isOwnRejection(error)) return [];
   // Only for Supabase's functions is `context` the response or the failure.
-  const keys = textIn(error, 'name').startsWith('Functions') ? ['context'] : WRAPPED;
+  const keys = textIn(error, 'name').startsWith('Functions') ? ['context'] : CAUSE_FIELDS;
   return keys.flatMap((key) => getProperty(error, key) ?? []);
 }
 
 /** An error and all that it wraps, outermost first and each once. */
-export function layersOf(error: unknown, inside = wrappedBy): unknown[] {
-  const layers = new Set([error]);
-  for (const layer of layers) {
-    for (const inner of inside(layer)) {
-      if (layers.size < MOST_LAYERS) layers.add(inner);
+export function causeChainOf(error: unknown, causesOf = directCausesOf): unknown[] {
+  const chain = new Set([error]);
+  for (const link of chain) {
+    for (const inner of causesOf(link)) {
+      if (chain.size < MAX_CHAIN_LENGTH) chain.add(inner);
     }
   }
-  return [...layers];
+  return [...chain];
 }
 
 /** What `read` finds in the outermost layer in which it finds anything. */
-export function findInLayers<T>(
+export function findInCauseChain<T>(
   error: unknown,
-  read: (layer: unknown) => T | undefined,
+  read: (link: unknown) => T | undefined,
 ): T | undefined {
-  for (const layer of layersOf(error)) {
-    const found = read(layer);
+  for (const link of causeChainOf(error)) {
+    const found = read(link);
     if (found !== undefined) return found;
   }
   return undefined;
 }
 
-/** The verdict on the outermost layer on which `judge` has one. With none, it is no. */
-export const judgeLayers = (
+/** The verdict on the outermost layer on which `classify` has one. With none, it is no. */
+export const classifyCauseChain = (
   error: unknown,
-  judge: (layer: unknown) => boolean | undefined,
-): boolean => findInLayers(error, (layer) => !isOurRefusal(layer) && judge(layer)) ?? false;
+  classify: (link: unknown) => boolean | undefined,
+): boolean => findInCauseChain(error, (link) => !isOwnRejection(link) && classify(link)) ?? false;

@@ -1,7 +1,7 @@
 import { BrokenCircuitError, handleTransientHttp, RateLimitRejectedError } from 'lorikeet';
 import { expect, it } from 'vitest';
-import { answerOf } from '../../src/faults/answer.js';
-import { isRateLimited, isRefusal } from '../../src/faults/refusal.js';
+import { responseInfoOf } from '../../src/faults/response-info.js';
+import { isRateLimited, wasNotProcessed } from '../../src/faults/throttling.js';
 import { BACKOFF_MS, decisionOn } from '../support/verdicts.js';
 
 const error = (fields) => Object.assign(new Error('failed'), fields);
@@ -20,7 +20,7 @@ it.each([
   ['a 500 on an abort', thrown(error({ status: 500, name: 'AbortError' })), undefined],
   ['an open circuit', thrown(new BrokenCircuitError('open', { cause: held(503) })), undefined],
 ])('the status of %s', (_name, outcome, status) => {
-  expect(answerOf(outcome)?.status).toBe(status);
+  expect(responseInfoOf(outcome)?.status).toBe(status);
 });
 
 it.each([
@@ -43,7 +43,7 @@ it.each([
   ]) {
     expect({
       limited: isRateLimited(outcome),
-      refused: isRefusal(outcome),
+      refused: wasNotProcessed(outcome),
       transient: handleTransientHttp().matches(outcome),
     }).toEqual(expected);
   }
@@ -54,7 +54,10 @@ it.each([
   error({ code: 'LORIKEET_NOT_REPEATABLE', cause: held(429, { 'x-should-retry': 'true' }) }),
 ])("our own refusal is not the server's: %s", (refusal) => {
   const outcome = thrown(error({ cause: refusal }));
-  expect([isRefusal(outcome), handleTransientHttp().matches(outcome)]).toEqual([false, false]);
+  expect([wasNotProcessed(outcome), handleTransientHttp().matches(outcome)]).toEqual([
+    false,
+    false,
+  ]);
 });
 
 it('ends on causes that never do', async () => {
