@@ -8,7 +8,7 @@ import { now } from '../../engine/time.js';
 import { causeChainOf } from '../../faults/cause-chain.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { BreakerPolicy, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';
-import type { CircuitState, Ticket } from '../../policies/breaker/circuit.js';
+import type { CircuitPermit, CircuitState } from '../../policies/breaker/circuit.js';
 import { noteAdmission, type Admitter } from '../../policies/shared/admissions.js';
 import { runJudged, type Report } from '../../policies/shared/judged-run.js';
 
@@ -57,7 +57,7 @@ export class Health extends BreakerPolicy {
   /** Asked again about a call that came as a last resort, and has since waited in a queue. */
   readonly #lastResort: Admitter = {
     _honours: () => this._canBeLastResort(now()),
-    _run: (_next, context) => this._refuse(context),
+    _run: (_next, context) => this._rejectCall(context),
   };
 
   constructor(
@@ -74,7 +74,7 @@ export class Health extends BreakerPolicy {
 
   /** The time from which it will admit a call. */
   _outUntil(): number {
-    const { _phase: phase, _openUntil: openUntil } = this._circuit;
+    const { _storedState: phase, _openUntil: openUntil } = this._circuit;
     if (phase === 'closed') return 0;
     if (phase === 'isolated') return Infinity;
     return phase === 'open' ? openUntil : this.#probeUntil;
@@ -82,13 +82,13 @@ export class Health extends BreakerPolicy {
 
   /** Whether it may get a call at this time although it is out. */
   _canBeLastResort(at: number): boolean {
-    return this._restUntil <= at && this._circuit._phase !== 'isolated';
+    return this._restUntil <= at && this._circuit._storedState !== 'isolated';
   }
 
   /** A retry gives up on a broken circuit, but a rest is a wait that was asked for, and ends. */
-  override _refuse(context: CallContext): Promise<unknown> {
+  override _rejectCall(context: CallContext): Promise<unknown> {
     const retryAfterMs = Math.ceil(this._restUntil - now());
-    if (retryAfterMs <= 0) return super._refuse(context);
+    if (retryAfterMs <= 0) return super._rejectCall(context);
     return this._reject(context, {
       _errorClass: RateLimitRejectedError,
       _reason: `the target has asked for a wait, for another ${retryAfterMs} ms`,
@@ -96,7 +96,7 @@ export class Health extends BreakerPolicy {
     });
   }
 
-  override _runAdmitted(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
+  override _runAdmitted(next: Next, context: CallContext, ticket: CircuitPermit): Promise<unknown> {
     if (ticket._overdueAt !== undefined) this.#holdForProbe(ticket._overdueAt);
     return super._runAdmitted(next, context, ticket);
   }
@@ -111,14 +111,14 @@ export class Health extends BreakerPolicy {
         this.#restIfAsked(outcome, context);
         this.#observer._onFault(context, outcome);
       } else if (failed === false && changes === this.#changes && this._restUntil <= now()) {
-        this._change('closed', context);
+        this._transitionTo('closed', context);
       }
     };
     return runJudged(this, next, context, report, true);
   }
 
   override _record(
-    ticket: Ticket,
+    ticket: CircuitPermit,
     failed: boolean | undefined,
     outcome: Outcome,
     context: CallContext,
@@ -131,7 +131,7 @@ export class Health extends BreakerPolicy {
     if (fault) this.#observer._onFault(context, outcome);
   }
 
-  override _change(
+  override _transitionTo(
     state: CircuitState,
     context?: CallContext,
     breakMs?: number,
@@ -140,7 +140,7 @@ export class Health extends BreakerPolicy {
     this.#changes++;
     if (state !== 'open') this._restUntil = 0;
     this.#holdForProbe(0);
-    super._change(state, context, breakMs, outcome);
+    super._transitionTo(state, context, breakMs, outcome);
   }
 
   override _emit(
@@ -160,9 +160,9 @@ export class Health extends BreakerPolicy {
   #restIfAsked(outcome: Outcome, context: CallContext): void {
     const circuit = this._circuit;
     const restMs = Math.min(retryAfterOf(outcome) ?? 0, LONGEST_REST_MS);
-    if (!restMs || circuit._phase === 'isolated') return;
+    if (!restMs || circuit._storedState === 'isolated') return;
     this._restUntil = Math.max(this._restUntil, now() + restMs);
-    if (circuit._state() !== 'open') this._change('open', context, restMs, outcome);
+    if (circuit._state() !== 'open') this._transitionTo('open', context, restMs, outcome);
     // The calls that were in flight beside the first are told the same, which is no new break.
     else circuit._openUntil = Math.max(circuit._openUntil, this._restUntil);
   }

@@ -52,7 +52,7 @@ export class Roster {
   /** How long until a member's rest ends. `Infinity` if all are isolated. */
   _restMs(): number {
     const soonest = this._members
-      .filter((member) => member._health._circuit._phase !== 'isolated')
+      .filter((member) => member._health._circuit._storedState !== 'isolated')
       .reduce((least, member) => Math.min(least, member._health._restUntil), Infinity);
     return Math.max(0, Math.ceil(soonest - now()));
   }
@@ -66,7 +66,7 @@ export class Roster {
       const outUntil = member._health._outUntil();
       if (outUntil > at) this.#reviewAt = Math.min(this.#reviewAt, outUntil);
       // What took it out must not also make it lose the pick that would probe it.
-      else if (member._health._circuit._phase !== 'closed') member._latency._oweTrial();
+      else if (member._health._circuit._storedState !== 'closed') member._latency._oweTrial();
       return outUntil <= at;
     });
     const available = this.#available;

@@ -34,7 +34,7 @@ import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
 import { noteAdmission } from '../shared/admissions.js';
 import { runJudged, type Report } from '../shared/judged-run.js';
-import { Circuit, type CircuitState, type Ticket } from './circuit.js';
+import { Circuit, type CircuitPermit, type CircuitState } from './circuit.js';
 import { restoreSnapshot, takeSnapshot, type CircuitSnapshot } from './snapshot.js';
 import { consecutiveFailures, TRIP, type Trip, type TripRule } from './trip.js';
 
@@ -107,9 +107,9 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   readonly _circuit: Circuit;
   readonly #hooks: CircuitBreakerOptions;
   /** What opened the circuit, as rejections carry it. */
-  #opener: ErrorOptions | undefined;
+  #openCause: ErrorOptions | undefined;
   /** Successes that counted as failures. Their values are no cause, and not for other callers. */
-  #slow: WeakSet<Outcome> | undefined;
+  #slowSuccesses: WeakSet<Outcome> | undefined;
 
   constructor(kind: string, options: CircuitBreakerOptions) {
     const { name, trip = consecutiveFailures(), breakMs = 5_000, probes = 1, handle } = options;
@@ -126,12 +126,12 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   }
 
   isolate(): void {
-    if (this.state !== 'isolated') this._change('isolated', undefined, Infinity);
+    if (this.state !== 'isolated') this._transitionTo('isolated', undefined, Infinity);
   }
 
   reset(): void {
     if (this.state === 'closed') this._circuit._moveTo('closed');
-    else this._change('closed');
+    else this._transitionTo('closed');
   }
 
   snapshot(): CircuitSnapshot {
@@ -143,53 +143,53 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   }
 
   override _onSettingsChanged(): void {
-    this._circuit._retune(this._settings.trip as TripRule, this._settings.probes);
+    this._circuit._reconfigure(this._settings.trip as TripRule, this._settings.probes);
   }
 
-  _honours(ticket: Ticket): boolean {
-    return this._circuit._honours(ticket);
+  _honours(permit: CircuitPermit): boolean {
+    return this._circuit._honours(permit);
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const circuit = this._circuit;
-    if (circuit._state() !== circuit._phase) this._change('half-open', context);
-    const ticket = circuit._admit();
-    return ticket ? this._runAdmitted(next, context, ticket) : this._refuse(context, next);
+    if (circuit._state() !== circuit._storedState) this._transitionTo('half-open', context);
+    const permit = circuit._tryAcquirePermit();
+    return permit ? this._runAdmitted(next, context, permit) : this._rejectCall(context, next);
   }
 
-  _runAdmitted(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
+  _runAdmitted(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
     const { slowCallMs } = this._circuit._trip._settings;
     const slowAt = slowCallMs && serviceClock(context) + slowCallMs;
     // With only the action inside, the call has nothing to wait for.
-    const admission = next === runAction ? undefined : noteAdmission(context, this, ticket);
-    const isProbe = ticket._overdueAt !== undefined;
-    const { _stragglers: stragglers } = this._circuit._tally;
-    const place = stragglers?._onStart() ?? 0;
-    const report: Report = (failed, outcome, committedAt) => {
-      if (admission) admission._layer = undefined;
-      stragglers?._onEnd(place);
+    const held = next === runAction ? undefined : noteAdmission(context, this, permit);
+    const isProbe = permit._overdueAt !== undefined;
+    const { _inFlight: inFlight } = this._circuit._counter;
+    const sequence = inFlight?._onStart() ?? 0;
+    const record: Report = (failed, outcome, committedAt) => {
+      if (held) held._layer = undefined;
+      inFlight?._onEnd(sequence);
       if (failed === false && slowAt && (committedAt ?? serviceClock(context)) >= slowAt) {
         failed = true;
-        (this.#slow ??= new WeakSet()).add(outcome as Outcome);
+        (this.#slowSuccesses ??= new WeakSet()).add(outcome as Outcome);
       }
-      this._record(ticket, failed, outcome as Outcome, context);
+      this._record(permit, failed, outcome as Outcome, context);
     };
     // Else a long stream would open the circuit on itself by its cuts, although it makes progress.
     const resumes = !!context._call._streaming?._resumptionOf(context);
-    return runJudged(this, next, context, report, isProbe || resumes);
+    return runJudged(this, next, context, record, isProbe || resumes);
   }
 
   /** Counts a call, and changes state if that is due. */
   _record(
-    ticket: Ticket,
+    permit: CircuitPermit,
     failed: boolean | undefined,
     outcome: Outcome,
     context: CallContext,
   ): void {
-    const verdict = this._circuit._record(ticket, failed);
-    if (verdict === 'open')
-      this._change('open', context, this._nextBreakMs(outcome, context), outcome);
-    else if (verdict) this._change(verdict, context);
+    const nextState = this._circuit._record(permit, failed);
+    if (nextState === 'open')
+      this._transitionTo('open', context, this._nextBreakMs(outcome, context), outcome);
+    else if (nextState) this._transitionTo(nextState, context);
   }
 
   _nextBreakMs(outcome: Outcome, context: CallContext): number {
@@ -201,38 +201,38 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   }
 
   /** Moves to a state and says so. */
-  _change(state: CircuitState, context?: CallContext, breakMs = 0, outcome?: Outcome): void {
+  _transitionTo(state: CircuitState, context?: CallContext, breakMs = 0, outcome?: Outcome): void {
     const { onBreak, onHalfOpen, onReset } = this.#hooks;
     this._circuit._moveTo(state, breakMs);
     if (state === 'half-open') {
       this._emitStateChange(context, { type: state }, onHalfOpen);
       return;
     }
-    const fault = outcome && !this.#slow?.has(outcome);
-    this.#opener = fault
-      ? { cause: outcome.threw ? outcome.error : keepable(outcome.value) }
+    const fault = outcome && !this.#slowSuccesses?.has(outcome);
+    this.#openCause = fault
+      ? { cause: outcome.threw ? outcome.error : shareableCause(outcome.value) }
       : undefined;
     if (state === 'closed') this._emitStateChange(context, { type: 'reset' }, onReset);
     else this._emitStateChange(context, { type: 'break', state, breakMs, outcome }, onBreak);
   }
 
   /** Refuses a call or, under `observeOnly`, says so and runs it uncounted. */
-  _refuse(context: CallContext, next?: Next): Promise<unknown> {
-    const { _phase: phase, _openUntil: openUntil } = this._circuit;
-    const retryAfterMs = phase === 'open' ? Math.max(0, Math.ceil(openUntil - now())) : undefined;
+  _rejectCall(context: CallContext, next?: Next): Promise<unknown> {
+    const { _storedState: state, _openUntil: openUntil } = this._circuit;
+    const retryAfterMs = state === 'open' ? Math.max(0, Math.ceil(openUntil - now())) : undefined;
     const until = retryAfterMs === undefined ? '' : ` for another ${retryAfterMs} ms`;
-    const status = statusIn(this.#opener?.cause);
-    const refusal: Rejection = {
-      _errorClass: phase === 'isolated' ? IsolatedCircuitError : BrokenCircuitError,
-      _reason: `the circuit is ${phase}${until}${status ? `, after status ${status}` : ''}`,
-      _details: { retryAfterMs, ...this.#opener },
+    const status = statusIn(this.#openCause?.cause);
+    const rejection: Rejection = {
+      _errorClass: state === 'isolated' ? IsolatedCircuitError : BrokenCircuitError,
+      _reason: `the circuit is ${state}${until}${status ? `, after status ${status}` : ''}`,
+      _details: { retryAfterMs, ...this.#openCause },
     };
-    if (!next || !this._settings.observeOnly) return this._reject(context, refusal);
-    this._reportRejection(context, refusal);
+    if (!next || !this._settings.observeOnly) return this._reject(context, rejection);
+    this._reportRejection(context, rejection);
     return next(context);
   }
 }
 
 /** A result as other callers may see it. Of a response or a stream, that is only the status. */
-const keepable = (value: unknown): unknown =>
+const shareableCause = (value: unknown): unknown =>
   getProperty(value, 'headers') || disposableIn(value) ? { status: statusIn(value) } : value;

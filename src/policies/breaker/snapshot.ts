@@ -24,7 +24,7 @@ export interface CircuitSnapshot {
 const storable = (ms: number): number => Math.min(Math.max(0, ms), Number.MAX_SAFE_INTEGER);
 
 export function takeSnapshot(circuit: Circuit): CircuitSnapshot {
-  const { _tally: tally } = circuit;
+  const { _counter: counter } = circuit;
   const age = (at: number): number => storable(now() - at);
   return {
     version: 1,
@@ -33,8 +33,8 @@ export function takeSnapshot(circuit: Circuit): CircuitSnapshot {
     remainingMs: storable(circuit._openUntil - now()),
     breakMs: storable(circuit._breakMs),
     breaks: circuit._breaks,
-    history: tally._history().map(([at, ...counts]) => [age(at), ...counts]),
-    ...(tally._streak && { streak: [age(tally._streak[0]), tally._streak[1]] }),
+    history: counter._history().map(([at, ...counts]) => [age(at), ...counts]),
+    ...(counter._streak && { streak: [age(counter._streak[0]), counter._streak[1]] }),
   };
 }
 
@@ -59,13 +59,13 @@ export function restoreSnapshot(owner: string, circuit: Circuit, snapshot: Circu
   circuit._breakMs = field('breakMs', FINITE);
   circuit._breaks = field('breaks', COUNT);
   for (const [ageMs, calls, failures] of field('history', HISTORY)) {
-    circuit._tally._add(calls, failures, takenAt - ageMs);
+    circuit._counter._add(calls, failures, takenAt - ageMs);
   }
-  if (snapshot.streak && '_streak' in circuit._tally) {
+  if (snapshot.streak && '_streak' in circuit._counter) {
     const [ageMs, failures] = field('streak', ['[ageMs, failures]', figures(2)]) as [
       number,
       number,
     ];
-    circuit._tally._streak = [takenAt - ageMs, failures];
+    circuit._counter._streak = [takenAt - ageMs, failures];
   }
 }

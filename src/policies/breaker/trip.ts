@@ -9,7 +9,7 @@ import {
 } from '../../engine/options.js';
 import { now } from '../../engine/time.js';
 import { RollingWindow, type Bucket } from '../shared/rolling-window.js';
-import { Stragglers, type Verdict } from './stragglers.js';
+import { InFlightCorrection, type ExceedsThreshold } from './in-flight-correction.js';
 
 /** When a circuit opens. It holds no state, so breakers can share one. */
 export interface Trip {
@@ -17,13 +17,13 @@ export interface Trip {
 }
 
 /** One breaker's count of recent calls. */
-export interface Tally {
+export interface FailureCounter {
   /** Counts calls and the failures among them, made at `at` or else now. True means: open. */
   _add(calls: number, failures: number, at?: number): boolean;
   /** What it holds, oldest first, such that adding it to a new tally gives the same count. */
   _history(): Bucket[];
   /** Set if it minds the calls that are still running. */
-  _stragglers?: Stragglers;
+  _inFlight?: InFlightCorrection;
   /** For `failingForMs`: when it last counted a failure, and how many since the last success. */
   _streak?: readonly [at: number, failures: number] | undefined;
 }
@@ -31,18 +31,18 @@ export interface Tally {
 /** A trip as a breaker uses it. */
 export interface TripRule extends Trip {
   readonly _settings: { kind: Trip['kind']; failures?: number } & FailureRateOptions;
-  _tally(): Tally;
+  _newCounter(): FailureCounter;
 }
 
 export const TRIP = objectWithMethod(
   'consecutiveFailures() or failureRate()',
-  (value: Partial<TripRule>) => value._tally,
+  (value: Partial<TripRule>) => value._newCounter,
 );
 
-const tripRule = (settings: TripRule['_settings'], tally: () => Tally): TripRule => ({
+const tripRule = (settings: TripRule['_settings'], newCounter: () => FailureCounter): TripRule => ({
   kind: settings.kind,
   _settings: settings,
-  _tally: tally,
+  _newCounter: newCounter,
 });
 
 /** Opens after this many failures in a row. Default: 5. */
@@ -94,18 +94,18 @@ export function failureRate(options: FailureRateOptions = {}): Trip {
     const reachable = numberRule(`at most windowCalls (${windowCalls})`, (n) => n <= windowCalls);
     check(kind, 'minimumCalls', minimumCalls, reachable);
   }
-  const trips = (calls: number, failures: number): boolean =>
+  const exceedsThreshold = (calls: number, failures: number): boolean =>
     calls >= minimumCalls && failures / calls >= threshold;
   const settings = { threshold, minimumCalls, windowMs, windowCalls, slowCallMs, failingForMs };
   return tripRule({ kind, ...settings }, () => {
-    const stragglers = new Stragglers(trips, windowMs);
-    const verdict: Verdict = (calls, failures) => stragglers._judge(calls, failures);
+    const inFlight = new InFlightCorrection(exceedsThreshold, windowMs);
+    const shouldOpen: ExceedsThreshold = (calls, failures) => inFlight._shouldOpen(calls, failures);
     const rate = windowCalls
-      ? lastCalls(windowCalls, verdict)
-      : lastSpan(windowMs as number, verdict);
-    const tally = failingForMs === undefined ? rate : orLongStreak(rate, failingForMs);
-    tally._stragglers = stragglers;
-    return tally;
+      ? countBasedWindow(windowCalls, shouldOpen)
+      : timeBasedWindow(windowMs as number, shouldOpen);
+    const counter = failingForMs === undefined ? rate : orLongStreak(rate, failingForMs);
+    counter._inFlight = inFlight;
+    return counter;
   });
 }
 
@@ -113,7 +113,7 @@ export function failureRate(options: FailureRateOptions = {}): Trip {
 const STREAK = 8;
 
 /** Failures that come close together count as one, so that a short blip opens nothing. */
-function orLongStreak(rate: Tally, failingForMs: number): Tally {
+function orLongStreak(rate: FailureCounter, failingForMs: number): FailureCounter {
   return {
     _streak: undefined,
     _add(calls, failures, at = now()) {
@@ -128,18 +128,18 @@ function orLongStreak(rate: Tally, failingForMs: number): Tally {
   };
 }
 
-function lastSpan(windowMs: number, trips: Verdict): Tally {
+function timeBasedWindow(windowMs: number, shouldOpen: ExceedsThreshold): FailureCounter {
   const window = new RollingWindow(windowMs);
   return {
     _add(calls, failures, at = now()) {
       window._add(at, calls, failures);
-      return trips(window._total, window._marked);
+      return shouldOpen(window._total, window._marked);
     },
     _history: () => window._buckets,
   };
 }
 
-function lastCalls(size: number, trips: Verdict): Tally {
+function countBasedWindow(size: number, shouldOpen: ExceedsThreshold): FailureCounter {
   /** A ring of 1 for a failure and 0 for a success. */
   const ring: number[] = [];
   let oldest = 0;
@@ -152,7 +152,7 @@ function lastCalls(size: number, trips: Verdict): Tally {
         ring[oldest] = mark;
         oldest = (oldest + 1) % size;
       }
-      return trips(ring.length, failed);
+      return shouldOpen(ring.length, failed);
     },
     _history: () =>
       [...ring.slice(oldest), ...ring.slice(0, oldest)].map((mark) => [now(), 1, mark]),

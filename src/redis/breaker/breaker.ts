@@ -10,7 +10,7 @@ import {
   type CircuitBreaker,
   type CircuitBreakerOptions,
 } from '../../policies/breaker/breaker.js';
-import type { Ticket } from '../../policies/breaker/circuit.js';
+import type { CircuitPermit } from '../../policies/breaker/circuit.js';
 import { afterWait } from '../../policies/shared/admissions.js';
 import { keysFor } from '../keys.js';
 import { holdFor, Link } from '../link.js';
@@ -51,7 +51,7 @@ const KIND = 'sharedCircuitBreaker';
 /** How long after a reported success another may still be waiting in some instance's batch. */
 const SETTLE_MS = 400;
 
-const isProbe = (ticket: Ticket): boolean => ticket._overdueAt !== undefined;
+const isProbe = (ticket: CircuitPermit): boolean => ticket._overdueAt !== undefined;
 
 /** A circuit breaker whose circuit is shared, through Redis, by every instance that uses its name. */
 export function sharedCircuitBreaker<T = unknown>(
@@ -70,7 +70,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   /** Kept while the fleet's counts may yet call for a break. */
   #witness: Witness | undefined;
   /** The tickets of calls that have been admitted again, and are counted under a new one. */
-  readonly #replaced = new WeakSet<Ticket>();
+  readonly #replaced = new WeakSet<CircuitPermit>();
   /** How often this instance has taken on a state that the fleet was in. */
   #adoptions = 0;
 
@@ -116,7 +116,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   /** A call that has waited needs news of the fleet as much as one that has just come. */
-  override _honours(ticket: Ticket): boolean {
+  override _honours(ticket: CircuitPermit): boolean {
     if (!super._honours(ticket)) return false;
     if (isProbe(ticket) || !this.#fleet._pacer._beforeCall()) return true;
     this.#replaced.add(ticket);
@@ -140,7 +140,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     return admit(context);
   }
 
-  override _runAdmitted(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
+  override _runAdmitted(next: Next, context: CallContext, ticket: CircuitPermit): Promise<unknown> {
     // A closed circuit gives all its calls one ticket, and `#replaced` must tell them apart.
     return super._runAdmitted(next, context, isProbe(ticket) ? ticket : { ...ticket });
   }
@@ -151,19 +151,19 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     if (fleet._state !== 'open' || this.#link._outage || this.state !== 'half-open') {
       return super._run(next, context);
     }
-    if (circuit._phase === 'open') this._change('half-open', context);
-    const ticket = now() >= fleet._probeAt && circuit._admit();
-    if (!ticket) return this._refuse(context, next);
+    if (circuit._storedState === 'open') this._transitionTo('half-open', context);
+    const ticket = now() >= fleet._probeAt && circuit._tryAcquirePermit();
+    if (!ticket) return this._rejectCall(context, next);
     if (this._settings.observeOnly) return this.#probes._observe(next, context, ticket);
     return this.#probes._run(next, context, ticket);
   }
 
   _reportLate(context: CallContext): void {
-    if (this._settings.observeOnly) void this._refuse(context, () => Promise.resolve());
+    if (this._settings.observeOnly) void this._rejectCall(context, () => Promise.resolve());
   }
 
   override _record(
-    ticket: Ticket,
+    ticket: CircuitPermit,
     failed: boolean | undefined,
     outcome: Outcome,
     context: CallContext,
@@ -178,7 +178,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   #count(
-    ticket: Ticket,
+    ticket: CircuitPermit,
     failed: boolean | undefined,
     outcome: Outcome,
     context: CallContext,
@@ -191,7 +191,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
       if (counts) fleet._count(failed, outcome, context, verdict === 'open');
       if (verdict === 'closed') {
         if (fleet._state === 'open') fleet._publish();
-        this._change(verdict, context);
+        this._transitionTo(verdict, context);
       } else if (verdict) {
         // One instance's failure rate is a reason to stop that instance, not the fleet.
         const forAll = fleet._state === 'open' || !this.#byRate;
@@ -208,7 +208,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     this.#witness = forAll && !this.#link._outage ? undefined : witness;
     // Before the hooks hear of it: they may reset the circuit.
     if (forAll) this.#fleet._publish(breakMs, this._circuit._breaks + 1);
-    this._change('open', context, breakMs, outcome);
+    this._transitionTo('open', context, breakMs, outcome);
   }
 
   #follow({ _reply: reply, _changed: changed, _rejoined: rejoined, _witness }: News): void {
@@ -219,7 +219,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
         : changed || rejoined;
     if (overruled) this.#adopt(reply);
     else if (reply.state === 'closed') this.#judge(reply, _witness ?? this.#witness);
-    else if (this._circuit._phase === 'open') {
+    else if (this._circuit._storedState === 'open') {
       // A suspended process's clock may have missed part of the break.
       const openUntil = this.#fleet._local(reply.openUntil);
       this._circuit._openUntil = Math.min(this._circuit._openUntil, openUntil);
@@ -234,9 +234,9 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     else {
       const circuit = this._circuit;
       if (this.state === 'open') circuit._moveTo(state, breakMs);
-      else this._change(state, undefined, breakMs);
+      else this._transitionTo(state, undefined, breakMs);
       // A hook may have reset or isolated it.
-      if (circuit._phase !== 'open') return;
+      if (circuit._storedState !== 'open') return;
       circuit._openUntil = this.#fleet._local(openUntil);
       circuit._breaks = breaks;
     }
@@ -248,7 +248,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     const fleet = this.#fleet;
     const tripped = callsForBreak(circuit, reply, witness);
     const settledAt = this.#byRate ? 0 : fleet._local(reply.successReportedAt) + SETTLE_MS;
-    this.#witness = tripped || circuit._phase !== 'closed' ? witness : undefined;
+    this.#witness = tripped || circuit._storedState !== 'closed' ? witness : undefined;
     if (this.state === 'open') {
       if (tripped || !this.#byRate || reply.instances === 1) {
         fleet._publish(circuit._breakMs, circuit._breaks, circuit._openUntil);

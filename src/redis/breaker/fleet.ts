@@ -55,7 +55,7 @@ export class Fleet {
     readonly _onNews: (news: News) => void,
   ) {
     this._pacer = new Pacer(_link, (idleMs) => this.#exchange(idleMs));
-    if (_circuit._phase === 'isolated') this.#commands._restoreIsolation(randomId);
+    if (_circuit._storedState === 'isolated') this.#commands._restoreIsolation(randomId);
   }
 
   /** A time of Redis's, on the monotonic clock. */

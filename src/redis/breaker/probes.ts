@@ -1,7 +1,7 @@
 import type { CallContext } from '../../engine/call.js';
 import type { Next } from '../../engine/run.js';
 import type { BreakerPolicy } from '../../policies/breaker/breaker.js';
-import type { Ticket } from '../../policies/breaker/circuit.js';
+import type { CircuitPermit } from '../../policies/breaker/circuit.js';
 import { afterWait } from '../../policies/shared/admissions.js';
 import { holdFor } from '../link.js';
 import type { Fleet } from './fleet.js';
@@ -17,9 +17,9 @@ export interface Prober extends BreakerPolicy {
 /** One instance's probes. The fleet has only so many places for them, which Redis hands out. */
 export class Probes {
   /** The places that probes hold, and the epochs they hold them in. */
-  readonly #places = new WeakMap<Ticket, { _id: string; _epoch: string }>();
+  readonly #places = new WeakMap<CircuitPermit, { _id: string; _epoch: string }>();
   /** Observed calls that run as probes, and whether they turn out to count. */
-  readonly _unconfirmed = new WeakMap<Ticket, Promise<boolean>>();
+  readonly _unconfirmed = new WeakMap<CircuitPermit, Promise<boolean>>();
 
   constructor(
     readonly _breaker: Prober,
@@ -27,7 +27,7 @@ export class Probes {
   ) {}
 
   /** Runs a call as one of the fleet's probes, if Redis has a place for it. */
-  async _run(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
+  async _run(next: Next, context: CallContext, ticket: CircuitPermit): Promise<unknown> {
     const { _breaker: breaker, _fleet: fleet } = this;
     const epoch = fleet._epoch;
     const [id, claim] = fleet._claim();
@@ -46,11 +46,11 @@ export class Probes {
     }
     breaker._circuit._record(ticket, undefined);
     const overtaken = epoch !== fleet._epoch || fleet._link._outage;
-    return overtaken ? breaker._admit(goOn, context) : breaker._refuse(context, goOn);
+    return overtaken ? breaker._admit(goOn, context) : breaker._rejectCall(context, goOn);
   }
 
   /** Runs the call at once. It counts as a probe only if Redis then has a place for it. */
-  _observe(next: Next, context: CallContext, ticket: Ticket): Promise<unknown> {
+  _observe(next: Next, context: CallContext, ticket: CircuitPermit): Promise<unknown> {
     const { _breaker: breaker, _fleet: fleet } = this;
     const epoch = fleet._epoch;
     const [id, claim] = fleet._claim();
@@ -66,7 +66,7 @@ export class Probes {
   }
 
   /** Gives back the place that a call held, if it held one. */
-  _end(ticket: Ticket, passed: boolean): void {
+  _end(ticket: CircuitPermit, passed: boolean): void {
     const place = this.#places.get(ticket);
     if (place?._epoch === this._fleet._epoch) this._fleet._endProbe(place._id, passed);
   }

@@ -4,9 +4,9 @@ import type { Reply } from './protocol.js';
 
 /** Whether the fleet's counts call for a break, by this instance's trip. */
 export function callsForBreak(circuit: Circuit, reply: Reply, witness?: Witness): boolean {
-  const { _trip: trip, _tally: own } = circuit;
+  const { _trip: trip, _counter: own } = circuit;
   const { calls, failures, widespread, instances } = reply;
-  const trips = (total: number): boolean => total > 0 && trip._tally()._add(total, failures);
+  const trips = (total: number): boolean => total > 0 && trip._newCounter()._add(total, failures);
   if (trip.kind !== 'failureRate') return trips(calls);
 
   const oneSick = !widespread && instances > 2;
@@ -14,5 +14,5 @@ export function callsForBreak(circuit: Circuit, reply: Reply, witness?: Witness)
   // Only this instance's running calls are known, so they are set against its share of the counts.
   const ownCalls = own._history().reduce((sum, [, count]) => sum + count, 0);
   const share = Math.max(ownCalls, trip._settings.minimumCalls ?? 1);
-  return own._stragglers?._judge(share, (share * failures) / calls + 1e-9) ?? true;
+  return own._inFlight?._shouldOpen(share, (share * failures) / calls + 1e-9) ?? true;
 }
