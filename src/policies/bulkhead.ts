@@ -115,19 +115,21 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
       return this.#holdSlot(next(context), context);
     }
     if (observeOnly) {
-      this._reportRejection(context, this.#refusal('full'));
+      this._reportRejection(context, this.#rejection('full'));
       return next(context);
     }
-    if (!this.#queue._makeRoom(context, queue)) return this._reject(context, this.#refusal('full'));
+    if (!this.#queue._makeRoom(context, queue))
+      return this._reject(context, this.#rejection('full'));
     return this.#waitForSlot(next, context);
   }
 
   #waitForSlot(next: Next, context: CallContext): Promise<unknown> {
     const { maxWaitMs } = this._settings;
-    return this.#queue._wait(context, maxWaitMs).then((turn) => {
-      if (turn) return this.#holdSlot(afterWait(next, context), context);
-      const why = turn === null ? 'dropped for a higher priority' : `no slot after ${maxWaitMs} ms`;
-      return this._reject(context, this.#refusal(why));
+    return this.#queue._wait(context, maxWaitMs).then((result) => {
+      if (result) return this.#holdSlot(afterWait(next, context), context);
+      const reason =
+        result === null ? 'dropped for a higher priority' : `no slot after ${maxWaitMs} ms`;
+      return this._reject(context, this.#rejection(reason));
     });
   }
 
@@ -153,12 +155,12 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     this.#queue._advance();
   };
 
-  #refusal(why: string): Rejection {
+  #rejection(reason: string): Rejection {
     const { limit, queue } = this._settings;
     const figures = `${this.active} of ${limit} running, ${this.queued} of ${queue} queued`;
     return {
       _errorClass: BulkheadRejectedError,
-      _reason: `${why} (${figures})`,
+      _reason: `${reason} (${figures})`,
       _hook: this.#onRejected,
     };
   }

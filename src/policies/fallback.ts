@@ -72,8 +72,8 @@ class FallbackPolicy extends PolicyBase {
   async #substitute(outcome: Outcome, context: CallContext): Promise<unknown> {
     const { value, action, onFallback } = this.#options;
     await this._emitAndRunHook(context, { type: 'fallback', outcome }, onFallback);
-    const make: Action = (layer) =>
-      action ? action({ outcome, context: layer }) : copyConstant(value);
+    const make: Action = (inner) =>
+      action ? action({ outcome, context: inner }) : copyConstant(value);
     return runFallbackAction(make, context);
   }
 }

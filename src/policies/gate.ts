@@ -118,9 +118,9 @@ class GatePolicy extends StatefulPolicy implements Gate {
       for (const cancelRun of this.#inside.values()) cancelRun(source?.reason);
     };
     if (source?.aborted) cancel();
-    const watch = source?._register(cancel);
+    const registration = source?._register(cancel);
     await empty;
-    unregister(watch);
+    unregister(registration);
   }
 
   override _state(): Record<string, unknown> {
@@ -141,31 +141,32 @@ class GatePolicy extends StatefulPolicy implements Gate {
   _run(next: Next, context: CallContext): Promise<unknown> {
     if (this.#state === 'open' || this.#isPartOfCallInside(context))
       return this.#admit(next, context);
-    if (this.#state === 'closed') return this.#refuse(context, 'closed');
+    if (this.#state === 'closed') return this.#rejectCall(context, 'closed');
     const { queue, maxWaitMs } = this._settings;
-    if (!this.#queue._makeRoom(context, queue)) return this.#refuse(context, 'paused, and full');
-    return this.#queue._wait(context, maxWaitMs).then((turn) => {
-      if (turn) {
+    if (!this.#queue._makeRoom(context, queue))
+      return this.#rejectCall(context, 'paused, and full');
+    return this.#queue._wait(context, maxWaitMs).then((waited) => {
+      if (waited) {
         this.#entering--;
-        return this.#admit((layer) => afterWait(next, layer), context);
+        return this.#admit((admitted) => afterWait(next, admitted), context);
       }
-      if (this.#state === 'closed') return this.#refuse(context, 'closed');
-      const why =
-        turn === null ? 'dropped for a higher priority' : `still paused after ${maxWaitMs} ms`;
-      return this.#refuse(context, why);
+      if (this.#state === 'closed') return this.#rejectCall(context, 'closed');
+      const reason =
+        waited === null ? 'dropped for a higher priority' : `still paused after ${maxWaitMs} ms`;
+      return this.#rejectCall(context, reason);
     });
   }
 
   /** A call that is inside could not finish if the calls nested in it were kept out. */
   #isPartOfCallInside(context: CallContext): boolean {
-    let layer: CallContext | undefined = context;
-    while (layer && !this.#inside.has(layer)) layer = enclosingContext(layer);
-    return !!layer;
+    let current: CallContext | undefined = context;
+    while (current && !this.#inside.has(current)) current = enclosingContext(current);
+    return !!current;
   }
 
   #admit(next: Next, context: CallContext): Promise<unknown> {
     const scope = new CancelScope(context._scope);
-    const layer = context._derive(scope);
+    const inner = context._derive(scope);
     const result = new Promise((resolve, reject) => {
       let settled = false;
       // A shutdown cannot wait for an action that ignores its signal.
@@ -175,24 +176,24 @@ class GatePolicy extends StatefulPolicy implements Gate {
         settled = true;
         reject(reason);
       };
-      this.#inside.set(layer, cancel);
-      void capture(closeScopeAfter(scope, context, next(layer))).then((outcome) => {
-        if (settled) this._discard(layer, outcome);
+      this.#inside.set(inner, cancel);
+      void capture(closeScopeAfter(scope, context, next(inner))).then((outcome) => {
+        if (settled) this._discard(inner, outcome);
         else if (outcome.threw) reject(outcome.error);
         else resolve(outcome.value);
         settled = true;
       });
     });
     return onRunEnd(result, context, () => {
-      this.#inside.delete(layer);
+      this.#inside.delete(inner);
       if (!this.active) this.#onEmpty.splice(0).forEach((resolve) => resolve());
     });
   }
 
-  #refuse(context: CallContext, why: string): Promise<never> {
+  #rejectCall(context: CallContext, reason: string): Promise<never> {
     return this._reject(context, {
       _errorClass: GateRejectedError,
-      _reason: why,
+      _reason: reason,
       _hook: this.#onRejected,
     });
   }

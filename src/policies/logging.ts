@@ -22,7 +22,7 @@ export interface LoggingOptions<T = unknown> extends PolicyOptions {
   logger?: Logger | ((context: Context) => Logger);
 }
 
-const LONGEST_MESSAGE = 1000;
+const MAX_MESSAGE_LENGTH = 1000;
 
 /**
  * A URL from its `//` on. One that could not be parsed may have white space in its password, which
@@ -47,9 +47,9 @@ function safeMessage(error: unknown): string | undefined {
   const whole = typeof error === 'string' ? error : getProperty(error, 'message');
   if (typeof whole !== 'string') return undefined;
   let message = whole;
-  if (message.length > LONGEST_MESSAGE) {
+  if (message.length > MAX_MESSAGE_LENGTH) {
     // A URL that is cut may have lost the `@` that marks its password.
-    message = `${message.slice(0, LONGEST_MESSAGE).replace(/\/\/(\S*|[^\s/:]*:[^@]*)$/, '//')}…`;
+    message = `${message.slice(0, MAX_MESSAGE_LENGTH).replace(/\/\/(\S*|[^\s/:]*:[^@]*)$/, '//')}…`;
   }
   return message.replace(URL_TEXT, withoutSecrets).replace(/\?\S+/g, '');
 }

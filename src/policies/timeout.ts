@@ -73,7 +73,7 @@ class TimeoutPolicy extends PolicyBase {
 class TimedRun {
   private readonly _pessimistic: boolean;
   private readonly _scope: CancelScope;
-  private readonly _layer: CallContext;
+  private readonly _innerContext: CallContext;
   private _running: Promise<unknown> | undefined = undefined;
   private _stopTimer: (() => void) | undefined = undefined;
   /** Rejects a pessimistic timeout's result, whatever the action does. */
@@ -90,12 +90,15 @@ class TimedRun {
     this._pessimistic = _policy._settings.strategy === 'pessimistic';
     const due = now() + _ms;
     this._scope = new CancelScope(_context._scope, due);
-    this._layer = _context._derive(this._scope);
+    this._innerContext = _context._derive(this._scope);
     if (_ms < Infinity) this._stopTimer = startTimer(_ms, this._onTimer.bind(this, due));
   }
 
   _start(next: Next): Promise<unknown> {
-    const running = next(this._layer).then(this._onValue.bind(this), this._onError.bind(this));
+    const running = next(this._innerContext).then(
+      this._onValue.bind(this),
+      this._onError.bind(this),
+    );
     this._running = running;
     let result = running;
     if (this._pessimistic) {
@@ -147,10 +150,10 @@ class TimedRun {
   }
 
   private _expire(): void {
-    const { _policy: policy, _layer: layer, _ms: ms } = this;
-    const lostMs = Math.max(0, queuedMs(layer) - this._sparedMs);
-    const waiting = isQueued(layer);
-    if (policy._sparesWaits && layer._queueTime?._forPool && (waiting || lostMs)) {
+    const { _policy: policy, _innerContext: inner, _ms: ms } = this;
+    const lostMs = Math.max(0, queuedMs(inner) - this._sparedMs);
+    const waiting = isQueued(inner);
+    if (policy._sparesWaits && inner._queueTime?._forPool && (waiting || lostMs)) {
       // The floor keeps a wait that began at the last moment from being polled.
       this._extend(waiting ? Math.max(lostMs, ms / 10) : lostMs);
       return;
@@ -162,7 +165,7 @@ class TimedRun {
   }
 
   private _extend(moreMs: number): void {
-    this._sparedMs = Math.max(this._sparedMs + moreMs, queuedMs(this._layer));
+    this._sparedMs = Math.max(this._sparedMs + moreMs, queuedMs(this._innerContext));
     this._scope._deadline = Math.min(now() + moreMs, this._context._scope?._deadline ?? Infinity);
     this._stopTimer = startStallTolerantTimer(moreMs, () => this._expire());
   }

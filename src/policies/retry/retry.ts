@@ -55,9 +55,9 @@ export function retry(options: number | RetryOptions = {}, ...extra: unknown[]):
 }
 
 /** The wait before the next attempt, or the reason to make none. */
-export type Plan = number | GiveUpEvent['reason'];
+export type RetryDecision = number | GiveUpEvent['reason'];
 
-type Pace = (input: BackoffInput) => Awaitable<Plan>;
+type NextDelay = (input: BackoffInput) => Awaitable<RetryDecision>;
 
 /** Attempts without a wait run in microtasks. One in this many yields, so timers and I/O go on. */
 const YIELD_EVERY = 100;
@@ -70,10 +70,10 @@ function backOff(ms: number, context: CallContext): Promise<void> {
 
 export class RetryPolicy extends PolicyBase {
   declare readonly _settings: { retries: number; budget: Budget | undefined };
-  readonly #pace: Pace;
+  readonly #nextDelay: NextDelay;
   readonly #onRetry: RetryOptions['onRetry'];
 
-  constructor(kind: string, options: RetryOptions, pace: Pace, settings?: object) {
+  constructor(kind: string, options: RetryOptions, nextDelay: NextDelay, settings?: object) {
     const { name, retries = 3, handle, budget } = options;
     super(
       kind,
@@ -81,7 +81,7 @@ export class RetryPolicy extends PolicyBase {
       { retries, budget, ...settings },
       failurePredicateOf(handle, allErrorsExcept(isBrokenCircuit)),
     );
-    this.#pace = pace;
+    this.#nextDelay = nextDelay;
     this.#onRetry = options.onRetry;
   }
 
@@ -89,7 +89,7 @@ export class RetryPolicy extends PolicyBase {
     this._settings.budget?._deposit(context);
     const first = context.attempt === 1 ? context : context._derive(undefined, 1);
     const running = this._onPossibleFault(next(first), (outcome) =>
-      this.#loop(next, first, outcome),
+      this.#retryLoop(next, first, outcome),
     );
     return context._call._streaming ? this.#offerToResume(running, next, context) : running;
   }
@@ -101,22 +101,22 @@ export class RetryPolicy extends PolicyBase {
     context: CallContext,
   ): Promise<unknown> {
     const result = await running;
-    openStreamOf(context, result)?._onFault(context, (layer, fault) =>
-      this.#loop(next, layer, fault),
+    openStreamOf(context, result)?._onFault(context, (inner, fault) =>
+      this.#retryLoop(next, inner, fault),
     );
     return result;
   }
 
-  async #loop(next: Next, first: CallContext, outcome: Outcome): Promise<unknown> {
+  async #retryLoop(next: Next, first: CallContext, outcome: Outcome): Promise<unknown> {
     let context = first;
     let previousDelayMs = 0;
     while (await this._isFault(context, outcome)) {
       const { attempt } = context;
-      let delayMs: Plan | undefined;
+      let delayMs: RetryDecision | undefined;
       try {
-        const plan = this.#plan({ attempt, previousDelayMs, outcome, context });
-        delayMs = this.#afford(
-          isThenable(plan) ? await untilAborted(context._scope, plan) : plan,
+        const decision = this.#decide({ attempt, previousDelayMs, outcome, context });
+        delayMs = this.#checkDeadlineAndBudget(
+          isThenable(decision) ? await untilAborted(context._scope, decision) : decision,
           context,
         );
         if (typeof delayMs === 'string') {
@@ -141,15 +141,15 @@ export class RetryPolicy extends PolicyBase {
     return unwrap(outcome);
   }
 
-  #plan(input: BackoffInput): Awaitable<Plan> {
+  #decide(input: BackoffInput): Awaitable<RetryDecision> {
     if (input.attempt > this._settings.retries) return 'exhausted';
-    return input.context.canRepeat(input.outcome) ? this.#pace(input) : 'not-repeatable';
+    return input.context.canRepeat(input.outcome) ? this.#nextDelay(input) : 'not-repeatable';
   }
 
   /** The budget is asked last, so that it pays only for a retry that will be made. */
-  #afford(plan: Plan, context: CallContext): Plan {
-    if (typeof plan === 'string') return plan;
-    const delayMs = Math.ceil(plan);
+  #checkDeadlineAndBudget(decision: RetryDecision, context: CallContext): RetryDecision {
+    if (typeof decision === 'string') return decision;
+    const delayMs = Math.ceil(decision);
     // An endless wait stands if there is no deadline.
     const { remainingMs } = context;
     if (remainingMs < Infinity && delayMs >= remainingMs) return 'deadline';

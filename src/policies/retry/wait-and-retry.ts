@@ -19,7 +19,7 @@ import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { ELSEWHERE } from '../shared/elsewhere.js';
 import { exponentialBackoff, type BackoffInput } from './backoff.js';
-import { RETRY_RULES, RetryPolicy, type Plan, type RetryOptions } from './retry.js';
+import { RETRY_RULES, RetryPolicy, type RetryDecision, type RetryOptions } from './retry.js';
 
 export interface WaitAndRetryOptions<T = unknown> extends RetryOptions<T> {
   /**
@@ -45,10 +45,10 @@ const LIST: Rule = [
   'a list of them',
   (value) => Array.isArray(value) && Array.from(value).every((ms) => allows(DURATION, ms)),
 ];
-const ORDER = either(DURATION, oneOf(undefined));
+const REQUESTED_WAIT = either(DURATION, oneOf(undefined));
 
 /** A server that keeps asking for less than this gets the backoff, or it would be hammered. */
-const NO_PAUSE_MS = 100;
+const MIN_REPEATED_WAIT_MS = 100;
 
 /** Tries again after a wait, and never sooner than the server asked. */
 export function waitAndRetry<T = unknown>(options: WaitAndRetryOptions<T> = {}): Policy<Fixed<T>> {
@@ -64,45 +64,56 @@ export function waitAndRetry<T = unknown>(options: WaitAndRetryOptions<T> = {}):
   const policy: RetryPolicy = new RetryPolicy(
     KIND,
     { ...given, retries: given.retries ?? list?.length },
-    (input) => pace(policy._settings as object as Settings, input),
+    (input) => nextDelay(policy._settings as object as Settings, input),
     { delayMs: list ?? delayMs, retryAfter, maxRetryAfterMs },
   );
   return policy;
 }
 
-function pace(settings: Settings, input: BackoffInput): Awaitable<Plan> {
+function nextDelay(settings: Settings, input: BackoffInput): Awaitable<RetryDecision> {
   const { retryAfter } = settings;
-  if (retryAfter === true) return plan(settings, input, orderFor(input));
-  const order = retryAfter ? retryAfter(input.outcome) : undefined;
-  const follow = (orderMs: number | undefined): Plan =>
-    plan(settings, input, check(KIND, 'the result of retryAfter', orderMs, ORDER));
-  return isThenable(order) ? order.then(follow) : follow(order);
+  if (retryAfter === true) return chooseDelay(settings, input, retryAfterMsFor(input));
+  const requested = retryAfter ? retryAfter(input.outcome) : undefined;
+  const follow = (retryAfterMs: number | undefined): RetryDecision =>
+    chooseDelay(
+      settings,
+      input,
+      check(KIND, 'the result of retryAfter', retryAfterMs, REQUESTED_WAIT),
+    );
+  return isThenable(requested) ? requested.then(follow) : follow(requested);
 }
 
 /** The wait that the outcome asks for, unless the call can go elsewhere before that is over. */
-function orderFor({ outcome, context }: BackoffInput): number | undefined {
-  const orderMs = retryAfterOf(outcome);
-  const elsewhere = getAttribute(toCallContext(context), ELSEWHERE);
-  if (!orderMs || !elsewhere || elsewhere._payload !== errorOrValue(outcome)) return orderMs;
-  return elsewhere._inMs ? Math.min(orderMs, elsewhere._inMs) : undefined;
+function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
+  const retryAfterMs = retryAfterOf(outcome);
+  const nextTarget = getAttribute(toCallContext(context), ELSEWHERE);
+  if (!retryAfterMs || !nextTarget || nextTarget._payload !== errorOrValue(outcome))
+    return retryAfterMs;
+  return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
 }
 
-/** `orderMs` is the wait that was asked for, if any. */
-function plan(settings: Settings, input: BackoffInput, orderMs: number | undefined): Plan {
+/** `retryAfterMs` is the wait that was asked for, if any. */
+function chooseDelay(
+  settings: Settings,
+  input: BackoffInput,
+  retryAfterMs: number | undefined,
+): RetryDecision {
   const { delayMs, retryAfter, maxRetryAfterMs } = settings;
   const { attempt, outcome, context } = input;
-  const advice = retryAfter === true ? quotaResetOf(outcome) : 0;
-  if (advice === 'never') return 'retry-after';
-  if (orderMs !== undefined) {
-    if (orderMs > maxRetryAfterMs || orderMs === Infinity) return 'retry-after';
+  const quotaResetMs = retryAfter === true ? quotaResetOf(outcome) : 0;
+  if (quotaResetMs === 'never') return 'retry-after';
+  if (retryAfterMs !== undefined) {
+    if (retryAfterMs > maxRetryAfterMs || retryAfterMs === Infinity) return 'retry-after';
     const mayHammer =
-      attempt > 1 && orderMs < NO_PAUSE_MS && !isLocalRejection(errorOrValue(outcome));
-    if (!mayHammer) return orderMs;
+      attempt > 1 &&
+      retryAfterMs < MIN_REPEATED_WAIT_MS &&
+      !isLocalRejection(errorOrValue(outcome));
+    if (!mayHammer) return retryAfterMs;
   }
   const backoffMs =
     typeof delayMs === 'object'
       ? (delayMs[attempt - 1] ?? delayMs.at(-1) ?? 0)
       : resolveOption(KIND, 'delayMs', delayMs, input, DURATION);
-  const canFollowAdvice = advice <= maxRetryAfterMs && advice < context.remainingMs;
-  return Math.max(backoffMs, orderMs ?? 0, canFollowAdvice ? advice : 0);
+  const canWaitForReset = quotaResetMs <= maxRetryAfterMs && quotaResetMs < context.remainingMs;
+  return Math.max(backoffMs, retryAfterMs ?? 0, canWaitForReset ? quotaResetMs : 0);
 }
