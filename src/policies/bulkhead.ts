@@ -13,10 +13,10 @@ import {
   type PolicyOptions,
   type Rules,
 } from '../engine/options.js';
+import { resumeAfterWait } from '../engine/permit-revalidation.js';
 import type { Policy } from '../engine/policy.js';
 import { onRunEnd, type Next } from '../engine/run.js';
 import { StatefulPolicy, type Rejection } from '../engine/stateful-policy.js';
-import { afterWait } from './shared/admissions.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
 /** The options of every policy that lets calls wait their turn. */
@@ -126,7 +126,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   #waitForSlot(next: Next, context: CallContext): Promise<unknown> {
     const { maxWaitMs } = this._settings;
     return this.#queue._wait(context, maxWaitMs).then((result) => {
-      if (result) return this.#holdSlot(afterWait(next, context), context);
+      if (result) return this.#holdSlot(resumeAfterWait(next, context), context);
       const reason =
         result === null ? 'dropped for a higher priority' : `no slot after ${maxWaitMs} ms`;
       return this._reject(context, this.#rejection(reason));

@@ -12,10 +12,10 @@ import {
   type PolicyOptions,
 } from '../engine/options.js';
 import { capture } from '../engine/outcome.js';
+import { resumeAfterWait } from '../engine/permit-revalidation.js';
 import type { Policy } from '../engine/policy.js';
 import { closeScopeAfter, onRunEnd, type Next } from '../engine/run.js';
 import { StatefulPolicy } from '../engine/stateful-policy.js';
-import { afterWait } from './shared/admissions.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
 export interface GateOptions extends PolicyOptions {
@@ -148,7 +148,7 @@ class GatePolicy extends StatefulPolicy implements Gate {
     return this.#queue._wait(context, maxWaitMs).then((waited) => {
       if (waited) {
         this.#entering--;
-        return this.#admit((admitted) => afterWait(next, admitted), context);
+        return this.#admit((admitted) => resumeAfterWait(next, admitted), context);
       }
       if (this.#state === 'closed') return this.#rejectCall(context, 'closed');
       const reason =

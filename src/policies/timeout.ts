@@ -20,7 +20,7 @@ import type { Policy } from '../engine/policy.js';
 import { isQueued, queuedMs } from '../engine/queue-time.js';
 import { closeScope, type Next } from '../engine/run.js';
 import { now, stallGraceMs, startStallTolerantTimer, startTimer } from '../engine/time.js';
-import type { Expiry } from './shared/timeout-blame.js';
+import type { Expiry } from './shared/timeout-attribution.js';
 
 export interface TimeoutOptions extends PolicyOptions {
   /** How long what is inside may take. */
@@ -132,7 +132,7 @@ class TimedRun {
 
   private _end(result?: unknown): void {
     this._stopTimer?.();
-    if (this._expiry) this._expiry._lingers = false;
+    if (this._expiry) this._expiry._stillRunning = false;
     closeScope(this._scope, this._context, result);
     if (this._pessimistic && this._scope.aborted) this._discardLateOutcome();
   }
@@ -158,7 +158,7 @@ class TimedRun {
       this._extend(waiting ? Math.max(lostMs, ms / 10) : lostMs);
       return;
     }
-    this._expiry = { _ms: ms, _waitedMs: lostMs, _waiting: waiting, _lingers: true };
+    this._expiry = { _ms: ms, _queuedMs: lostMs, _wasQueued: waiting, _stillRunning: true };
     this._scope._abort(this._error(), this._context._call);
     const abandoned = this._pessimistic ? this._running : undefined;
     policy._emit(this._context, { type: 'timeout', timeoutMs: ms, abandoned }, policy._onTimeout);

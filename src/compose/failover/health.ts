@@ -3,14 +3,14 @@ import { isLocalRejection, RateLimitRejectedError } from '../../engine/errors.js
 import type { EventFields, Hook, Listener } from '../../engine/events.js';
 import type { FailurePredicate } from '../../engine/matcher.js';
 import { isThenable, type Outcome } from '../../engine/outcome.js';
+import { holdPermit, type PermitIssuer } from '../../engine/permit-revalidation.js';
 import type { Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
 import { causeChainOf } from '../../faults/cause-chain.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { BreakerPolicy, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit, CircuitState } from '../../policies/breaker/circuit.js';
-import { noteAdmission, type Admitter } from '../../policies/shared/admissions.js';
-import { runJudged, type Report } from '../../policies/shared/judged-run.js';
+import { runAndRecord, type RecordOutcome } from '../../policies/shared/outcome-recorder.js';
 
 /** A wrong `Retry-After` must not take a target out for the life of the process. */
 const LONGEST_REST_MS = 86_400_000;
@@ -55,8 +55,8 @@ export class Health extends BreakerPolicy {
   readonly #faults: WeakSet<Outcome>;
   readonly #observer: Observer;
   /** Asked again about a call that came as a last resort, and has since waited in a queue. */
-  readonly #lastResort: Admitter = {
-    _honours: () => this._canBeLastResort(now()),
+  readonly #lastResort: PermitIssuer = {
+    _isPermitValid: () => this._canBeLastResort(now()),
     _run: (_next, context) => this._rejectCall(context),
   };
 
@@ -104,9 +104,9 @@ export class Health extends BreakerPolicy {
   /** Runs a call that has nowhere else to go. A failure is no news; a success closes the circuit. */
   _runWhileOut(next: Next, context: CallContext): Promise<unknown> {
     const changes = this.#changes;
-    const admission = noteAdmission(context, this.#lastResort, undefined);
-    const report: Report = (failed, outcome) => {
-      admission._layer = undefined;
+    const admission = holdPermit(context, this.#lastResort, undefined);
+    const report: RecordOutcome = (failed, outcome) => {
+      admission._context = undefined;
       if (outcome && this.#faults.has(outcome)) {
         this.#restIfAsked(outcome, context);
         this.#observer._onFault(context, outcome);
@@ -114,7 +114,7 @@ export class Health extends BreakerPolicy {
         this._transitionTo('closed', context);
       }
     };
-    return runJudged(this, next, context, report, true);
+    return runAndRecord(this, next, context, report, true);
   }
 
   override _record(

@@ -16,8 +16,8 @@ import type { PolicyBase } from '../../engine/policy-base.js';
 import { openStreamOf, runPolicy, type Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
-import type { Budget } from '../../policies/shared/budget.js';
-import { ELSEWHERE } from '../../policies/shared/elsewhere.js';
+import type { SpendableBudget } from '../../policies/shared/budget.js';
+import { NEXT_TARGET_AVAILABLE } from '../../policies/shared/failover-hint.js';
 import { Attempt } from './attempt.js';
 import { isRefused } from './health.js';
 import type { Member } from './member.js';
@@ -29,7 +29,7 @@ import type { Stopwatch } from './stopwatch.js';
 /** What a journey needs of its failover. */
 export interface Host extends PolicyBase {
   readonly _settings: Required<Pick<FailoverOptions, 'pick' | 'trip' | 'breakMs'>> & {
-    budget: Budget | undefined;
+    budget: SpendableBudget | undefined;
   };
   readonly _options: Pick<FailoverOptions, 'onFailover'>;
   readonly _roster: Roster;
@@ -149,7 +149,10 @@ export class Journey {
     // A refusal's wait is that of a target's own limit, of which the roster knows nothing.
     if (!isRefused(kept)) {
       const inMs = this._host._roster._restMs();
-      setAttribute(this._context, ELSEWHERE, { _payload: errorOrValue(kept), _inMs: inMs });
+      setAttribute(this._context, NEXT_TARGET_AVAILABLE, {
+        _errorOrValue: errorOrValue(kept),
+        _inMs: inMs,
+      });
     }
     return unwrap(kept);
   }

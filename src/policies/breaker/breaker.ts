@@ -25,6 +25,7 @@ import {
   type Rules,
 } from '../../engine/options.js';
 import { getProperty, type Outcome } from '../../engine/outcome.js';
+import { holdPermit } from '../../engine/permit-revalidation.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { serviceClock } from '../../engine/queue-time.js';
 import { runAction, type Next } from '../../engine/run.js';
@@ -32,8 +33,7 @@ import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js'
 import { now } from '../../engine/time.js';
 import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
-import { noteAdmission } from '../shared/admissions.js';
-import { runJudged, type Report } from '../shared/judged-run.js';
+import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';
 import { Circuit, type CircuitPermit, type CircuitState } from './circuit.js';
 import { restoreSnapshot, takeSnapshot, type CircuitSnapshot } from './snapshot.js';
 import { consecutiveFailures, TRIP, type Trip, type TripRule } from './trip.js';
@@ -146,8 +146,8 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     this._circuit._reconfigure(this._settings.trip as TripRule, this._settings.probes);
   }
 
-  _honours(permit: CircuitPermit): boolean {
-    return this._circuit._honours(permit);
+  _isPermitValid(permit: CircuitPermit): boolean {
+    return this._circuit._isPermitValid(permit);
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
@@ -161,12 +161,12 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const { slowCallMs } = this._circuit._trip._settings;
     const slowAt = slowCallMs && serviceClock(context) + slowCallMs;
     // With only the action inside, the call has nothing to wait for.
-    const held = next === runAction ? undefined : noteAdmission(context, this, permit);
+    const held = next === runAction ? undefined : holdPermit(context, this, permit);
     const isProbe = permit._overdueAt !== undefined;
     const { _inFlight: inFlight } = this._circuit._counter;
     const sequence = inFlight?._onStart() ?? 0;
-    const record: Report = (failed, outcome, committedAt) => {
-      if (held) held._layer = undefined;
+    const record: RecordOutcome = (failed, outcome, committedAt) => {
+      if (held) held._context = undefined;
       inFlight?._onEnd(sequence);
       if (failed === false && slowAt && (committedAt ?? serviceClock(context)) >= slowAt) {
         failed = true;
@@ -176,7 +176,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     };
     // Else a long stream would open the circuit on itself by its cuts, although it makes progress.
     const resumes = !!context._call._streaming?._resumptionOf(context);
-    return runJudged(this, next, context, record, isProbe || resumes);
+    return runAndRecord(this, next, context, record, isProbe || resumes);
   }
 
   /** Counts a call, and changes state if that is due. */

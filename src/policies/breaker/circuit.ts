@@ -44,7 +44,7 @@ export class Circuit {
   }
 
   /** Whether the state is still the one in which the ticket was given. */
-  _honours(permit: CircuitPermit): boolean {
+  _isPermitValid(permit: CircuitPermit): boolean {
     return permit._epoch === this.#sharedPermit._epoch;
   }
 
@@ -90,7 +90,7 @@ export class Circuit {
    * move to, if any. An overdue probe still counts, or a slow dependency could never recover.
    */
   _record(permit: CircuitPermit, failed: boolean | undefined): 'open' | 'closed' | undefined {
-    if (!this._honours(permit)) return undefined;
+    if (!this._isPermitValid(permit)) return undefined;
     if (this._storedState === 'closed') {
       const tripped = failed !== undefined && this._counter._add(1, +failed);
       // A success may be the call that fills the window, but is no reason to open.

@@ -21,7 +21,7 @@ import type { Awaitable } from '../../engine/outcome.js';
 import { PolicyBase } from '../../engine/policy-base.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { runFallbackAction, type Next } from '../../engine/run.js';
-import { BUDGET, type Budget, type RetryBudget } from '../shared/budget.js';
+import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
 import { Estimator } from './estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';
 import { Race, type RaceRules } from './race.js';
@@ -110,7 +110,7 @@ class HedgePolicy extends PolicyBase {
         : undefined;
     return {
       _hedges: hedges,
-      _budget: budget as Budget | undefined,
+      _budget: budget as SpendableBudget | undefined,
       _onHedge: this.#onHedge,
       _estimator: estimator,
       _elsewhere: action && runnerOf(action),

@@ -9,13 +9,13 @@ import { trackBranch } from '../../engine/queue-time.js';
 import { closeScope, type Next } from '../../engine/run.js';
 import { startWaitLimit } from '../../engine/time.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
-import type { Budget } from '../shared/budget.js';
+import type { SpendableBudget } from '../shared/budget.js';
 import { Stopwatch, type Estimator } from './estimator.js';
 import { outranks, wasRefused, type Ended } from './failures.js';
 
 export interface RaceRules {
   readonly _hedges: number;
-  readonly _budget: Budget | undefined;
+  readonly _budget: SpendableBudget | undefined;
   readonly _onHedge: Hook<HedgeEvent> | undefined;
   readonly _estimator: Estimator | undefined;
   /** Runs a hedge in place of `next`. */

@@ -15,7 +15,7 @@ import type { Next } from '../../engine/run.js';
 import type { Rejection } from '../../engine/stateful-policy.js';
 import { now } from '../../engine/time.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
-import { runJudged } from '../shared/judged-run.js';
+import { runAndRecord } from '../shared/outcome-recorder.js';
 import { LimitFinder } from './limit-finder.js';
 import type { Ending } from './limit/round.js';
 
@@ -128,7 +128,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     const startedAt = serviceClock(context);
     const ticket = this.#finder._begin(startedAt + queuedMs(context), this.active);
     this.#followFinder(context);
-    return runJudged(this, next, context, (failed, outcome, committedAt) => {
+    return runAndRecord(this, next, context, (failed, outcome, committedAt) => {
       const at = now();
       const answeredAt = committedAt ?? at - queuedMs(context);
       this.#finder._end(ticket, at, answeredAt - startedAt, endingOf(failed, outcome));

@@ -23,7 +23,7 @@ import type { Fixed, Policy } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
 import { StatefulPolicy } from '../../engine/stateful-policy.js';
 import { now } from '../../engine/time.js';
-import { runJudged, type Report } from '../shared/judged-run.js';
+import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';
 import { RollingWindow } from '../shared/rolling-window.js';
 
 export interface AdaptiveThrottleOptions<T = unknown> extends PolicyOptions {
@@ -141,7 +141,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     const rate = this.rejectionRate;
     if (rate > 0 && this.#draw() < rate) return this.#shed(next, context, rate);
     this.#sent._add(now(), 1, 0);
-    return runJudged(this, next, context, this.#count);
+    return runAndRecord(this, next, context, this.#count);
   }
 
   #draw(): number {
@@ -163,7 +163,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   }
 
   /** An error that is not handled, such as "not found", is still an answer: it was accepted. */
-  readonly #count: Report = (refused, outcome) => {
+  readonly #count: RecordOutcome = (refused, outcome) => {
     const at = now();
     this.#sent._add(at, 0, 1);
     if (!outcome || (!refused && outcome.threw && isLocalRejection(outcome.error))) return;

@@ -2,7 +2,7 @@ import { getAttribute, setAttribute, type CallAttribute } from '../../engine/cal
 import type { CallContext } from '../../engine/call.js';
 import { checkOptions, FINITE } from '../../engine/options.js';
 import { now } from '../../engine/time.js';
-import type { Budget, RetryBudget } from '../shared/budget.js';
+import type { RetryBudget, SpendableBudget } from '../shared/budget.js';
 import { RollingWindow } from '../shared/rolling-window.js';
 
 export interface RetryBudgetOptions {
@@ -20,7 +20,7 @@ export function retryBudget(options: RetryBudgetOptions = {}): RetryBudget {
 }
 
 /** The budgets that have credited a call. */
-const CREDITED: CallAttribute<Budget[]> = 'creditedBudgets';
+const CREDITED: CallAttribute<SpendableBudget[]> = 'creditedBudgets';
 
 /** How long unspent credit is kept. */
 const KEEP_MS = 10_000;
@@ -28,7 +28,7 @@ const KEEP_MS = 10_000;
 /** Ten times 0.1 adds up to just under 1. */
 const whole = (credit: number): number => Math.floor(credit + 1e-9);
 
-class Ledger implements Budget {
+class Ledger implements SpendableBudget {
   /** Recent calls; the marks are the retries that they paid for. */
   readonly #recent = new RollingWindow(KEEP_MS);
   /** Credit from calls. */

@@ -15,12 +15,12 @@ import {
   SIZE,
   type Rules,
 } from '../../engine/options.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import type { Policy } from '../../engine/policy.js';
 import { runAction, type Next } from '../../engine/run.js';
 import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
 import { now, startTimer } from '../../engine/time.js';
 import { QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
-import { afterWait } from '../shared/admissions.js';
 import { aheadOf, WaitQueue } from '../shared/wait-queue.js';
 import { changeQuota } from './handover.js';
 import { quotaFor, SlidingWindow, type Quota } from './quota.js';
@@ -179,7 +179,8 @@ export class RateLimitPolicy extends StatefulPolicy {
     if (!this.#stopTimer || this.#queue._first?._context === context) this.#advance();
     return turn.then((admitted) => {
       const at = now();
-      if (admitted) return this.#runCharged((layer) => afterWait(next, layer), context, cost, at);
+      if (admitted)
+        return this.#runCharged((layer) => resumeAfterWait(next, layer), context, cost, at);
       const retryAfterMs =
         cost > this.#quota._capacity ? Infinity : this.#waitMs(context, cost, at);
       return this._reject(context, this._refusal(cost, retryAfterMs, admitted === null));

@@ -18,13 +18,13 @@ import {
   type Rules,
 } from '../../engine/options.js';
 import { capture, isThenable, unwrap, type Awaitable, type Outcome } from '../../engine/outcome.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import { PolicyBase } from '../../engine/policy-base.js';
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { trackWait } from '../../engine/queue-time.js';
 import { openStreamOf, type Next } from '../../engine/run.js';
 import { delay, untilAborted } from '../../engine/wait.js';
-import { afterWait } from '../shared/admissions.js';
-import { BUDGET, type Budget, type RetryBudget } from '../shared/budget.js';
+import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
 import type { BackoffInput } from './backoff.js';
 
 export interface RetryOptions<T = unknown> extends PolicyOptions {
@@ -69,7 +69,7 @@ function backOff(ms: number, context: CallContext): Promise<void> {
 }
 
 export class RetryPolicy extends PolicyBase {
-  declare readonly _settings: { retries: number; budget: Budget | undefined };
+  declare readonly _settings: { retries: number; budget: SpendableBudget | undefined };
   readonly #nextDelay: NextDelay;
   readonly #onRetry: RetryOptions['onRetry'];
 
@@ -136,7 +136,7 @@ export class RetryPolicy extends PolicyBase {
       forgetNestedFallbacks(context);
       context = first._derive(undefined, attempt + 1);
       // A circuit around this policy may have opened during the wait.
-      outcome = await capture(delayMs ? afterWait(next, context) : next(context));
+      outcome = await capture(delayMs ? resumeAfterWait(next, context) : next(context));
     }
     return unwrap(outcome);
   }

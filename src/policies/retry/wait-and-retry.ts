@@ -17,7 +17,7 @@ import { errorOrValue, isThenable, type Awaitable, type Outcome } from '../../en
 import type { Fixed, Policy } from '../../engine/policy.js';
 import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
-import { ELSEWHERE } from '../shared/elsewhere.js';
+import { NEXT_TARGET_AVAILABLE } from '../shared/failover-hint.js';
 import { exponentialBackoff, type BackoffInput } from './backoff.js';
 import { RETRY_RULES, RetryPolicy, type RetryDecision, type RetryOptions } from './retry.js';
 
@@ -86,8 +86,8 @@ function nextDelay(settings: Settings, input: BackoffInput): Awaitable<RetryDeci
 /** The wait that the outcome asks for, unless the call can go elsewhere before that is over. */
 function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
   const retryAfterMs = retryAfterOf(outcome);
-  const nextTarget = getAttribute(toCallContext(context), ELSEWHERE);
-  if (!retryAfterMs || !nextTarget || nextTarget._payload !== errorOrValue(outcome))
+  const nextTarget = getAttribute(toCallContext(context), NEXT_TARGET_AVAILABLE);
+  if (!retryAfterMs || !nextTarget || nextTarget._errorOrValue !== errorOrValue(outcome))
     return retryAfterMs;
   return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
 }

@@ -8,7 +8,7 @@ export interface RetryBudget {
 }
 
 /** A budget as retries and hedges use it. */
-export interface Budget extends RetryBudget {
+export interface SpendableBudget extends RetryBudget {
   /** Credits a call that is about to make its first attempt. */
   _deposit(context: CallContext): void;
   /** Pays for one more attempt, if it can. */
@@ -17,5 +17,5 @@ export interface Budget extends RetryBudget {
 
 export const BUDGET = objectWithMethod(
   'a retryBudget()',
-  (value: Partial<Budget>) => value._withdraw,
+  (value: Partial<SpendableBudget>) => value._withdraw,
 );

@@ -4,10 +4,10 @@ import { LinkedList, type Linked } from '../../engine/linked-list.js';
 import { trackWait } from '../../engine/queue-time.js';
 import { startWaitLimit } from '../../engine/time.js';
 import { keepRequestAlive } from '../../engine/wait.js';
-import { compare, insert, lastUpTo, remove, type RankNode } from './ranks.js';
+import { compare, insert, lastUpTo, remove, type RankNode } from './priority-treap.js';
 
 /** How a wait ends: admitted (true), out of time (false), or dropped from the queue (null). */
-export type Turn = boolean | null;
+export type WaitResult = boolean | null;
 
 /** The waiters of one rank. They stand together in the queue. */
 interface Level extends RankNode<Level> {
@@ -21,14 +21,14 @@ export class Waiter implements Linked<Waiter> {
   _next: Waiter | undefined = undefined;
   /** Unset once it has left the queue. */
   _level: Level | undefined = undefined;
-  _watch: AbortRegistration | undefined = undefined;
+  _abortRegistration: AbortRegistration | undefined = undefined;
   _stopTimer: (() => void) | undefined = undefined;
 
   constructor(
     private readonly _queue: WaitQueue,
     readonly _context: CallContext,
     readonly _cost: number,
-    private readonly _resolve: (turn: Turn) => void,
+    private readonly _resolve: (result: WaitResult) => void,
   ) {}
 
   /** Takes the waiter out of the queue and lets its call go on. */
@@ -36,14 +36,14 @@ export class Waiter implements Linked<Waiter> {
     this._leave(true);
   }
 
-  /** Takes the waiter out of the queue, if it is still there, and ends its wait with `turn`. */
-  _leave(turn: Turn): void {
+  /** Takes the waiter out of the queue, if it is still there, and ends its wait with `result`. */
+  _leave(result: WaitResult): void {
     if (!this._level) return;
     this._stopTimer?.();
-    unregister(this._watch);
+    unregister(this._abortRegistration);
     this._queue._remove(this);
     trackWait(this._context, -1);
-    this._resolve(turn);
+    this._resolve(result);
   }
 }
 
@@ -72,12 +72,12 @@ export class WaitQueue extends LinkedList<Waiter> {
     return true;
   }
 
-  /** Rejects when the call is cancelled. With `leads`, it goes before its equals that lack that. */
-  _wait(context: CallContext, maxWaitMs: number, cost = 1, leads = false): Promise<Turn> {
-    const turn = new Promise<Turn>((resolve, reject) => {
+  /** Rejects when the call is cancelled. With `goesFirst`, it goes before its equals that lack that. */
+  _wait(context: CallContext, maxWaitMs: number, cost = 1, goesFirst = false): Promise<WaitResult> {
+    const result = new Promise<WaitResult>((resolve, reject) => {
       context._throwIfAborted();
       const waiter = new Waiter(this, context, cost, resolve);
-      waiter._watch = context._scope?._register((reason) => {
+      waiter._abortRegistration = context._scope?._register((reason) => {
         reject(reason);
         waiter._leave(false);
         this._advance();
@@ -88,20 +88,20 @@ export class WaitQueue extends LinkedList<Waiter> {
         waiter._leave(false);
         this._advance();
       });
-      this.#add(waiter, leads);
+      this.#add(waiter, goesFirst);
       trackWait(context, 1);
     });
-    return keepRequestAlive(turn, this._advance);
+    return keepRequestAlive(result, this._advance);
   }
 
-  #add(waiter: Waiter, leads: boolean): void {
-    const rank = { _priority: waiter._context._call._priority, _leads: leads };
+  #add(waiter: Waiter, goesFirst: boolean): void {
+    const rank = { _priority: waiter._context._call._priority, _goesFirst: goesFirst };
     let level = lastUpTo(this._levels, rank);
     const previous = level?._last;
     if (!level || compare(level, rank)) {
       level = {
         _priority: rank._priority,
-        _leads: leads,
+        _goesFirst: goesFirst,
         // Scattered like random numbers, which a test may have replaced by a constant.
         _weight: Math.sin((++this.#levelsMade) ** 2),
         _before: undefined,
@@ -142,23 +142,23 @@ export class WaitQueue extends LinkedList<Waiter> {
 }
 
 /** So many ranks are added up at most, which bounds the cost of a call. */
-const MOST_RANKS = 100;
+const MAX_RANKS = 100;
 
 /**
  * The waiters that the call would stand behind. Exact if it would go last, or behind at most
- * `MOST_RANKS` priorities; else too few.
+ * `MAX_RANKS` priorities; else too few.
  */
 export function aheadOf(
   queue: WaitQueue,
   context: CallContext,
-  leads = false,
+  goesFirst = false,
 ): { _size: number; _cost: number } {
-  const rank = { _priority: context._call._priority, _leads: leads };
+  const rank = { _priority: context._call._priority, _goesFirst: goesFirst };
   const lowest = queue._last?._level;
   if (!lowest || compare(lowest, rank) >= 0) return { _size: queue._size, _cost: queue._cost };
   const ahead = { _size: 0, _cost: 0 };
   let level = queue._first?._level;
-  for (let i = 0; i < MOST_RANKS && level && compare(level, rank) >= 0; i++) {
+  for (let i = 0; i < MAX_RANKS && level && compare(level, rank) >= 0; i++) {
     ahead._size += level._size;
     ahead._cost += level._cost;
     level = level._last?._next?._level;

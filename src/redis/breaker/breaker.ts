@@ -1,6 +1,7 @@
 import type { CallContext } from '../../engine/call.js';
 import { reportOnce } from '../../engine/notify.js';
 import type { Outcome } from '../../engine/outcome.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import type { Fixed } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
 import { now } from '../../engine/time.js';
@@ -11,7 +12,6 @@ import {
   type CircuitBreakerOptions,
 } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
-import { afterWait } from '../../policies/shared/admissions.js';
 import { keysFor } from '../keys.js';
 import { holdFor, Link } from '../link.js';
 import {
@@ -116,8 +116,8 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   /** A call that has waited needs news of the fleet as much as one that has just come. */
-  override _honours(ticket: CircuitPermit): boolean {
-    if (!super._honours(ticket)) return false;
+  override _isPermitValid(ticket: CircuitPermit): boolean {
+    if (!super._isPermitValid(ticket)) return false;
     if (isProbe(ticket) || !this.#fleet._pacer._beforeCall()) return true;
     this.#replaced.add(ticket);
     return false;
@@ -128,7 +128,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     const admit: Next = (layer) => this._admit(next, layer);
     if (!learning) return admit(context);
     if (!this._settings.observeOnly) {
-      return holdFor(context, learning).then(() => afterWait(admit, context));
+      return holdFor(context, learning).then(() => resumeAfterWait(admit, context));
     }
     if (this.state === 'closed') {
       const before = this.#adoptions;
@@ -185,7 +185,8 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   ): void {
     const circuit = this._circuit;
     const fleet = this.#fleet;
-    const counts = failed !== undefined && fleet._state === 'closed' && circuit._honours(ticket);
+    const counts =
+      failed !== undefined && fleet._state === 'closed' && circuit._isPermitValid(ticket);
     const verdict = circuit._record(ticket, failed);
     try {
       if (counts) fleet._count(failed, outcome, context, verdict === 'open');

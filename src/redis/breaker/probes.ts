@@ -1,8 +1,8 @@
 import type { CallContext } from '../../engine/call.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import type { Next } from '../../engine/run.js';
 import type { BreakerPolicy } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
-import { afterWait } from '../../policies/shared/admissions.js';
 import { holdFor } from '../link.js';
 import type { Fleet } from './fleet.js';
 
@@ -31,7 +31,7 @@ export class Probes {
     const { _breaker: breaker, _fleet: fleet } = this;
     const epoch = fleet._epoch;
     const [id, claim] = fleet._claim();
-    const goOn: Next = (layer) => afterWait(next, layer);
+    const goOn: Next = (layer) => resumeAfterWait(next, layer);
     let granted;
     try {
       granted = await holdFor(context, claim);

@@ -2,11 +2,11 @@ import type { CallContext } from '../../engine/call.js';
 import { BulkheadRejectedError } from '../../engine/errors.js';
 import { BOOLEAN, PERIOD, SIZE } from '../../engine/options.js';
 import { isFunction } from '../../engine/outcome.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import type { Policy, PolicyDescription } from '../../engine/policy.js';
 import { onRunEnd, type Next } from '../../engine/run.js';
 import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
-import { afterWait } from '../../policies/shared/admissions.js';
 import { keysFor } from '../keys.js';
 import { Link } from '../link.js';
 import {
@@ -121,7 +121,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
       ._join(context, false)
       .then((verdict) =>
         isFunction(verdict)
-          ? onRunEnd(afterWait(next, context), context, verdict)
+          ? onRunEnd(resumeAfterWait(next, context), context, verdict)
           : this._reject(context, this.#refusal(verdict)),
       );
   }

@@ -1,5 +1,6 @@
 import type { CallContext } from '../../engine/call.js';
 import { COUNT, resolveOption } from '../../engine/options.js';
+import { resumeAfterWait } from '../../engine/permit-revalidation.js';
 import type { Policy, PolicyDescription } from '../../engine/policy.js';
 import type { Next } from '../../engine/run.js';
 import type { Rejection } from '../../engine/stateful-policy.js';
@@ -9,7 +10,6 @@ import {
   type RateLimitOptions,
 } from '../../policies/rate-limit/rate-limit.js';
 import { runCharged } from '../../policies/rate-limit/settle.js';
-import { afterWait } from '../../policies/shared/admissions.js';
 import { keysFor } from '../keys.js';
 import { Link } from '../link.js';
 import {
@@ -87,7 +87,9 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     if (known) return this.#follow(known, next, context, cost);
     return this.#line
       ._join(context, cost, false)
-      .then((verdict) => this.#follow(verdict, (layer) => afterWait(next, layer), context, cost));
+      .then((verdict) =>
+        this.#follow(verdict, (layer) => resumeAfterWait(next, layer), context, cost),
+      );
   }
 
   #verdictWithoutAsking(cost: number): Verdict | undefined {

@@ -10,12 +10,12 @@ import {
   type Awaitable,
   type Outcome,
 } from '../../../engine/outcome.js';
+import { resumeAfterWait } from '../../../engine/permit-revalidation.js';
 import type { Policy } from '../../../engine/policy.js';
 import { openStreamOf, type Next } from '../../../engine/run.js';
 import { StatefulPolicy, type Rejection } from '../../../engine/stateful-policy.js';
 import { now, startTimer } from '../../../engine/time.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
-import { afterWait } from '../../shared/admissions.js';
 import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
 import { wasKeptBack } from '../settle.js';
 import { Governor } from './governor.js';
@@ -128,7 +128,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
       (admitted) => {
         this.#dueAt.delete(context);
         if (admitted)
-          return this.#follow((layer) => afterWait(next, layer), context, this.#takeTicket());
+          return this.#follow((layer) => resumeAfterWait(next, layer), context, this.#takeTicket());
         return this.#refuse(context, admitted === null ? DROPPED : TOO_LATE);
       },
       (reason: unknown) => {

@@ -1,11 +1,11 @@
 // A breaker lets a call in, and the call may then wait for so long that the circuit has changed.
-import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
-import type { CallContext } from '../../engine/call.js';
-import { runPolicy, type Next } from '../../engine/run.js';
+import { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
+import type { CallContext } from './call.js';
+import { runPolicy, type Next } from './run.js';
 
 /** A policy whose consent to a call can lapse. */
-export interface Admitter<Ticket = unknown> {
-  _honours(ticket: Ticket): boolean;
+export interface PermitIssuer<Permit = unknown> {
+  _isPermitValid(permit: Permit): boolean;
   _run(next: Next, context: CallContext): Promise<unknown>;
 }
 
@@ -15,13 +15,13 @@ export interface Admitter<Ticket = unknown> {
  */
 const OUTCOME_MICROTASKS = 12;
 
-export class Admission {
+export class HeldPermit {
   constructor(
-    readonly _policy: Admitter,
-    readonly _ticket: unknown,
+    readonly _policy: PermitIssuer,
+    readonly _permit: unknown,
     /** Where it was given. Its policy unsets this when the run is over. */
-    public _layer: CallContext | undefined,
-    readonly _earlier: Admission | undefined,
+    public _context: CallContext | undefined,
+    readonly _earlier: HeldPermit | undefined,
   ) {}
 
   /** A method, so that a bundle without a breaker lacks it. */
@@ -31,12 +31,12 @@ export class Admission {
   }
 
   /** `asked` have a later admission. */
-  _askAgain(next: Next, context: CallContext, asked: Admitter[]): Promise<unknown> {
-    const { _policy: policy, _layer: layer } = this;
+  _askAgain(next: Next, context: CallContext, asked: PermitIssuer[]): Promise<unknown> {
+    const { _policy: policy, _context: issuedAt } = this;
     let run = next;
-    if (layer && context._isWithin(layer) && !asked.includes(policy)) {
+    if (issuedAt && context._isWithin(issuedAt) && !asked.includes(policy)) {
       asked.push(policy);
-      if (!policy._honours(this._ticket)) {
+      if (!policy._isPermitValid(this._permit)) {
         // Without its interceptors: telemetry has counted this call already.
         const again = { _run: policy._run.bind(policy), _intercepted: undefined };
         run = (admitted) => runPolicy(again, next, admitted);
@@ -47,17 +47,21 @@ export class Admission {
 }
 
 /** The call's latest admission. */
-const ADMISSION: CallAttribute<Admission> = 'admission';
+const LATEST_PERMIT: CallAttribute<HeldPermit> = 'admission';
 
-export function noteAdmission(context: CallContext, policy: Admitter, ticket: unknown): Admission {
-  let earlier = getAttribute(context, ADMISSION);
-  while (earlier && !earlier._layer) earlier = earlier._earlier;
-  return setAttribute(context, ADMISSION, new Admission(policy, ticket, context, earlier));
+export function holdPermit(
+  context: CallContext,
+  policy: PermitIssuer,
+  permit: unknown,
+): HeldPermit {
+  let earlier = getAttribute(context, LATEST_PERMIT);
+  while (earlier && !earlier._context) earlier = earlier._earlier;
+  return setAttribute(context, LATEST_PERMIT, new HeldPermit(policy, permit, context, earlier));
 }
 
 /**
  * Goes on with a call that has waited, in place of `next(context)`. Each breaker around it whose
  * circuit has changed meanwhile decides anew: it refuses the call, or counts it from here.
  */
-export const afterWait = (next: Next, context: CallContext): Promise<unknown> =>
-  getAttribute(context, ADMISSION)?._goOn(next, context) ?? next(context);
+export const resumeAfterWait = (next: Next, context: CallContext): Promise<unknown> =>
+  getAttribute(context, LATEST_PERMIT)?._goOn(next, context) ?? next(context);

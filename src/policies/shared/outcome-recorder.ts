@@ -7,103 +7,108 @@ import { isThenable, returned, thrown, unwrap, type Outcome } from '../../engine
 import type { PolicyBase } from '../../engine/policy-base.js';
 import { serviceClock } from '../../engine/queue-time.js';
 import { openStreamOf, type Next } from '../../engine/run.js';
-import { TimeoutBlame } from './timeout-blame.js';
+import { TimeoutAttribution } from './timeout-attribution.js';
 
 /**
  * Hears what a call says about the dependency's health: it failed, it succeeded, or (`undefined`)
  * it says nothing, as a cancellation, an unhandled error or a timeout that our own waits used up
  * does. A stream reports at its end, and its latency runs until `committedAt` on `serviceClock`.
  */
-export type Report = (failed: boolean | undefined, outcome?: Outcome, committedAt?: number) => void;
+export type RecordOutcome = (
+  failed: boolean | undefined,
+  outcome?: Outcome,
+  committedAt?: number,
+) => void;
 
 /**
  * Runs `next` for a policy that keeps score, and reports exactly once. When a timeout of the same
  * call expires on a running action, that is judged at once: the action may never end.
- * With `passesAtCommit`, a stream is a success as soon as it commits.
+ * With `succeedsAtCommit`, a stream is a success as soon as it commits.
  */
-export function runJudged(
+export function runAndRecord(
   policy: PolicyBase,
   next: Next,
   context: CallContext,
-  report: Report,
-  passesAtCommit = false,
+  record: RecordOutcome,
+  succeedsAtCommit = false,
 ): Promise<unknown> {
-  const run = new JudgedRun(policy, context, report, passesAtCommit);
+  const run = new OutcomeRecorder(policy, context, record, succeedsAtCommit);
   return next(context).then(run._onValue.bind(run), run._onError.bind(run));
 }
 
 /** A policy that keeps score, with what its runs remember between them. */
-type Scorer = PolicyBase & { _blame?: TimeoutBlame };
+type RecordingPolicy = PolicyBase & { _timeoutAttribution?: TimeoutAttribution };
 
-class JudgedRun {
-  private readonly _blame: TimeoutBlame;
+class OutcomeRecorder {
+  private readonly _timeoutAttribution: TimeoutAttribution;
   private readonly _startedAt: number | undefined;
-  private readonly _watch: AbortRegistration | undefined;
-  private _reported = false;
+  private readonly _abortRegistration: AbortRegistration | undefined;
+  private _recorded = false;
   /** Whether a timeout around this run has expired. */
   private _timedOut = false;
   private _committedAt: number | undefined = undefined;
 
   constructor(
-    private readonly _policy: Scorer,
+    private readonly _policy: RecordingPolicy,
     private readonly _context: CallContext,
-    private readonly _listener: Report,
-    private readonly _passesAtCommit: boolean,
+    private readonly _listener: RecordOutcome,
+    private readonly _succeedsAtCommit: boolean,
   ) {
-    this._blame = _policy._blame ??= new TimeoutBlame();
-    this._startedAt = this._blame._onStart(_context);
+    this._timeoutAttribution = _policy._timeoutAttribution ??= new TimeoutAttribution();
+    this._startedAt = this._timeoutAttribution._onStart(_context);
     const scope = _context._scope;
     // A hook that ran just now may have cancelled the call.
-    if (scope?.aborted) this._report(undefined);
-    else this._watch = scope?._register(this._onAbort.bind(this));
+    if (scope?.aborted) this._record(undefined);
+    else this._abortRegistration = scope?._register(this._onAbort.bind(this));
   }
 
   _onValue(value: unknown): unknown {
     if (this._context._scope?.aborted) return value;
     const outcome = returned(value);
     return isKnownSuccess(this._policy._failurePredicate, value)
-      ? this._conclude(outcome, false)
-      : this._judge(outcome);
+      ? this._recordAndPassOn(outcome, false)
+      : this._classify(outcome);
   }
 
   _onError(error: unknown): unknown {
     if (this._context._scope?.aborted) throw error;
-    return this._judge(thrown(error));
+    return this._classify(thrown(error));
   }
 
   /** Asks the matcher, reports, and passes the outcome on. Synchronous unless the matcher is not. */
-  private _judge(outcome: Outcome): unknown {
-    let verdict;
+  private _classify(outcome: Outcome): unknown {
+    let isFault;
     try {
-      verdict = this._policy._failurePredicate?.matches(outcome);
+      isFault = this._policy._failurePredicate?.matches(outcome);
     } catch (error) {
-      verdict = Promise.reject(error);
+      isFault = Promise.reject(error);
     }
-    if (!isThenable(verdict)) return this._conclude(outcome, verdict);
-    return verdict.then(
-      (fault) => this._conclude(outcome, fault),
+    if (!isThenable(isFault)) return this._recordAndPassOn(outcome, isFault);
+    return isFault.then(
+      (fault) => this._recordAndPassOn(outcome, fault),
       (error: unknown) => {
-        this._report(undefined);
+        this._record(undefined);
         this._policy._discard(this._context, outcome);
         throw error;
       },
     );
   }
 
-  private _conclude(outcome: Outcome, fault: unknown): unknown {
+  private _recordAndPassOn(outcome: Outcome, fault: unknown): unknown {
     try {
       if (fault) {
         const inside = this._timedOut ? this._context : undefined;
-        const deserved = !outcome.threw || this._blame._isDeserved(outcome.error, inside);
-        this._report(deserved || undefined, outcome);
+        const counts =
+          !outcome.threw || this._timeoutAttribution._countsAsFailure(outcome.error, inside);
+        this._record(counts || undefined, outcome);
       } else if (outcome.threw) {
-        if (!rejectionName(outcome.error)) this._blame._onAnswer(this._context);
-        this._report(undefined, outcome);
+        if (!rejectionName(outcome.error)) this._timeoutAttribution._onResponse(this._context);
+        this._record(undefined, outcome);
       } else {
-        this._blame._onAnswer(this._context, this._startedAt);
-        const stream = !this._passesAtCommit && openStreamOf(this._context, outcome.value);
+        this._timeoutAttribution._onResponse(this._context, this._startedAt);
+        const stream = !this._succeedsAtCommit && openStreamOf(this._context, outcome.value);
         if (stream) this._awaitEnd(stream);
-        else this._report(false, outcome);
+        else this._record(false, outcome);
       }
     } catch (error) {
       // A breaker's `breakMs` failed, and its error takes the outcome's place.
@@ -116,31 +121,31 @@ class JudgedRun {
   private _awaitEnd(stream: OpenStream): void {
     this._committedAt = serviceClock(this._context);
     stream._onEnd((end) => {
-      if (!end.threw) this._report(false, end);
-      else if (this._context._scope?.aborted) this._report(undefined);
-      else void this._judgeAside(end.error);
+      if (!end.threw) this._record(false, end);
+      else if (this._context._scope?.aborted) this._record(undefined);
+      else void this._classifyInBackground(end.error);
     });
   }
 
-  private _onAbort(reason: unknown, expired?: object): void {
-    this._timedOut = expired === this._context._call;
-    if (this._timedOut) void this._judgeAside(reason);
-    else this._report(undefined);
+  private _onAbort(reason: unknown, timedOutCall?: object): void {
+    this._timedOut = timedOutCall === this._context._call;
+    if (this._timedOut) void this._classifyInBackground(reason);
+    else this._record(undefined);
   }
 
   /** Judges an error that reaches the caller by another way, so that nothing can replace it. */
-  private async _judgeAside(error: unknown): Promise<void> {
+  private async _classifyInBackground(error: unknown): Promise<void> {
     try {
-      await this._judge(thrown(error));
+      await this._classify(thrown(error));
     } catch (failure) {
       if (failure !== error) reportOnce(this._policy, failure);
     }
   }
 
-  private _report(failed: boolean | undefined, outcome?: Outcome): void {
-    if (this._reported) return;
-    this._reported = true;
-    unregister(this._watch);
+  private _record(failed: boolean | undefined, outcome?: Outcome): void {
+    if (this._recorded) return;
+    this._recorded = true;
+    unregister(this._abortRegistration);
     this._listener(failed, outcome, this._committedAt);
   }
 }

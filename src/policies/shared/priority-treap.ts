@@ -2,12 +2,12 @@
 export interface Rank {
   readonly _priority: number;
   /** Whether it goes before the other rank of the same priority. */
-  readonly _leads: boolean;
+  readonly _goesFirst: boolean;
 }
 
 /** Above zero if `a` goes before `b`, and zero if they are equal. */
 export const compare = (a: Rank, b: Rank): number =>
-  a._priority - b._priority || +a._leads - +b._leads;
+  a._priority - b._priority || +a._goesFirst - +b._goesFirst;
 
 /**
  * A node of a treap: a search tree that stays shallow because heavier nodes stand above lighter
