@@ -29,6 +29,10 @@ function importsOf(files, allowed) {
       regex: `\\.\\./(${barred.join('|')})(/|$)`,
       message: `${files} may import only from ${allowed.join(', ')}.`,
     },
+    {
+      regex: '\\.\\./engine/(?!index\\.js$)',
+      message: 'Import the engine through engine/index.js.',
+    },
     { regex: '^(node:|lorikeet)', message: 'src/ uses web-standard APIs and relative paths only.' },
     { regex: '^[^.]', allowTypeImports: true, message: 'The user passes other packages in.' },
   ];

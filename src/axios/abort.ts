@@ -1,4 +1,4 @@
-import { CancelScope } from '../engine/cancellation.js';
+import { CancelScope } from '../engine/index.js';
 import type { CancelToken } from './protocol.js';
 
 type Listener = (this: unknown, event: { type: string }) => void;

@@ -1,4 +1,4 @@
-import { getProperty, isFunction } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/index.js';
 import type { AxiosResponse, Config, Instance } from './protocol.js';
 
 export interface ErrorClasses {

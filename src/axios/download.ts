@@ -1,6 +1,13 @@
 // A response's `data` as a source of bytes, and the way back.
-import { closeStream, isWebStream } from '../engine/disposable-results.js';
-import { getProperty, hasMethod, ignore, isFunction, isObject } from '../engine/outcome.js';
+import {
+  closeStream,
+  getProperty,
+  hasMethod,
+  ignore,
+  isFunction,
+  isObject,
+  isWebStream,
+} from '../engine/index.js';
 import { streamOf } from '../http/lazy-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Aborter } from './abort.js';

@@ -1,5 +1,5 @@
 // The errors of a send are axios's own. They only have to lead to the right config.
-import { getProperty, isObject } from '../engine/outcome.js';
+import { getProperty, isObject } from '../engine/index.js';
 import type { Config } from './protocol.js';
 
 /** Told from those of a hook that itself uses axios, which are left as they are. */

@@ -1,5 +1,5 @@
 // The fetch adapter keeps its `Response` to itself, so the fetch that it calls takes a note of it.
-import { isObject } from '../engine/outcome.js';
+import { isObject } from '../engine/index.js';
 import type { Config } from './protocol.js';
 
 const responses = new WeakMap<object, Response>();

@@ -1,5 +1,5 @@
 // axios does not say whether it followed a redirect, and the rules on writes and tokens must know.
-import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject } from '../engine/index.js';
 import { leaksOnRedirect } from '../http/fetch/transport.js';
 import { parseUrl } from '../http/url.js';
 import { responseTo } from './fetched.js';

@@ -1,5 +1,4 @@
-import { isStream, isWebStream } from '../engine/disposable-results.js';
-import { getProperty } from '../engine/outcome.js';
+import { getProperty, isStream, isWebStream } from '../engine/index.js';
 import { LazyResponse } from '../http/lazy-response.js';
 import type { Source } from '../stream/source.js';
 import { toHeaders } from './headers.js';

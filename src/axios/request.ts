@@ -1,4 +1,4 @@
-import { isFunction, isObject } from '../engine/outcome.js';
+import { isFunction, isObject } from '../engine/index.js';
 import { snapshotBody } from '../http/body.js';
 import { Outgoing } from '../http/request.js';
 import type { Send } from '../http/transport.js';

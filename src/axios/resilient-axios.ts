@@ -1,8 +1,6 @@
 // Only so that the compiler finds the module that is augmented below.
 import type {} from 'axios';
-import { check, type Rule } from '../engine/options.js';
-import { getProperty, hasMethod } from '../engine/outcome.js';
-import type { Policy } from '../engine/policy.js';
+import { check, getProperty, hasMethod, type Policy, type Rule } from '../engine/index.js';
 import { Client } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { scopeOf } from './abort.js';

@@ -1,6 +1,13 @@
 // A call's outcome as an adapter must give it, whether axios received it or a policy made it.
-import { dispose, isResponse, isStream, isWebStream } from '../engine/disposable-results.js';
-import { getProperty, returned, type Awaitable } from '../engine/outcome.js';
+import {
+  dispose,
+  getProperty,
+  isResponse,
+  isStream,
+  isWebStream,
+  returned,
+  type Awaitable,
+} from '../engine/index.js';
 import { unreadResponse } from '../http/usable.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Bare } from './bare.js';

@@ -1,6 +1,4 @@
-import { unregister } from '../engine/cancellation.js';
-import { dispose, isStream } from '../engine/disposable-results.js';
-import { getProperty, isObject, returned } from '../engine/outcome.js';
+import { dispose, getProperty, isObject, isStream, returned, unregister } from '../engine/index.js';
 import { failedBeforeSending } from '../faults/network.js';
 import { bodyTooLarge, bufferPieces } from '../http/buffer.js';
 import type { Bodies, Send, Transport } from '../http/transport.js';

@@ -1,5 +1,5 @@
 // A request's `data`, after axios's transforms.
-import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import type { Send } from '../http/transport.js';
 import { valueOf } from './headers.js';

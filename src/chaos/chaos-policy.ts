@@ -1,6 +1,3 @@
-import type { CallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import type { Hook, InjectEvent } from '../engine/events.js';
 import {
   BOOLEAN,
   check,
@@ -8,15 +5,21 @@ import {
   either,
   FRACTION,
   FUNCTION,
+  isFunction,
+  isThenable,
+  PolicyBase,
   STRING,
+  untilAborted,
+  type Awaitable,
+  type CallContext,
+  type Context,
+  type Hook,
+  type InjectEvent,
+  type Next,
   type PolicyOptions,
   type Rule,
   type Rules,
-} from '../engine/options.js';
-import { isFunction, isThenable, type Awaitable } from '../engine/outcome.js';
-import { PolicyBase } from '../engine/policy-base.js';
-import type { Next } from '../engine/run.js';
-import { untilAborted } from '../engine/wait.js';
+} from '../engine/index.js';
 
 /** A constant, or a function that is asked anew each time, and may be async. */
 export type Setting<T> = T | ((context: Context) => Awaitable<T>);

@@ -1,11 +1,24 @@
-import type { Action, CallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import { markFallbackResult } from '../engine/fallback-marker.js';
-import { ANYTHING, BOOLEAN, checkOptions, DURATION, either, FUNCTION } from '../engine/options.js';
-import { ignore, isFunction, returned } from '../engine/outcome.js';
-import type { Fixed, Policy } from '../engine/policy.js';
-import { runFallbackAction, type Next } from '../engine/run.js';
-import { delay, untilAborted } from '../engine/wait.js';
+import {
+  ANYTHING,
+  BOOLEAN,
+  checkOptions,
+  delay,
+  DURATION,
+  either,
+  FUNCTION,
+  ignore,
+  isFunction,
+  markFallbackResult,
+  returned,
+  runFallbackAction,
+  untilAborted,
+  type Action,
+  type CallContext,
+  type Context,
+  type Fixed,
+  type Next,
+  type Policy,
+} from '../engine/index.js';
 import { copyConstant } from '../faults/response-copy.js';
 import { ChaosPolicy, chaosRules, type ChaosOptions, type Setting } from './chaos-policy.js';
 

@@ -1,14 +1,28 @@
-import { getAttribute, setAttribute, type CallAttribute } from '../engine/call-attributes.js';
-import { toCallContext, type CallContext } from '../engine/call.js';
-import type { Context, ExecuteOptions } from '../engine/context.js';
-import { createRootContext } from '../engine/create-context.js';
-import { isFallbackResult } from '../engine/fallback-marker.js';
-import { checkOptions, DURATION, FUNCTION, STRING } from '../engine/options.js';
-import { errorOrValue, type Awaitable } from '../engine/outcome.js';
-import { POLICY, Wrap } from '../engine/policy-base.js';
-import type { AnyPolicy, Fixed, Policy } from '../engine/policy.js';
-import { onRunEnd, type Next } from '../engine/run.js';
-import { now } from '../engine/time.js';
+import {
+  checkOptions,
+  createRootContext,
+  DURATION,
+  errorOrValue,
+  FUNCTION,
+  getAttribute,
+  isFallbackResult,
+  now,
+  onRunEnd,
+  POLICY,
+  setAttribute,
+  STRING,
+  toCallContext,
+  Wrap,
+  type AnyPolicy,
+  type Awaitable,
+  type CallAttribute,
+  type CallContext,
+  type Context,
+  type ExecuteOptions,
+  type Fixed,
+  type Next,
+  type Policy,
+} from '../engine/index.js';
 import { fallback } from '../policies/fallback.js';
 import { timeout } from '../policies/timeout.js';
 

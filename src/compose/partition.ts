@@ -1,17 +1,23 @@
-import type { CallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import { LinkedList, type Linked } from '../engine/linked-list.js';
 import {
   checkOptions,
   FUNCTION,
   LIMIT,
+  LinkedList,
+  onRunEnd,
+  requirePolicy,
   resolveOption,
   STRING,
+  type AcceptedBy,
+  type AddedBy,
+  type AnyPolicy,
+  type CallContext,
+  type Context,
+  type Linked,
+  type Next,
+  type Policy,
+  type PolicyBase,
   type PolicyOptions,
-} from '../engine/options.js';
-import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
-import type { AcceptedBy, AddedBy, AnyPolicy, Policy } from '../engine/policy.js';
-import { onRunEnd, type Next } from '../engine/run.js';
+} from '../engine/index.js';
 import { Router } from './router.js';
 
 export interface PartitionOptions<P extends AnyPolicy = Policy> extends PolicyOptions {

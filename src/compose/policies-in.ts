@@ -1,7 +1,11 @@
-import { check, STRING } from '../engine/options.js';
-import type { PolicyBase } from '../engine/policy-base.js';
-import { policyOf, type PolicySource } from '../engine/policy-source.js';
-import type { AnyPolicy } from '../engine/policy.js';
+import {
+  check,
+  policyOf,
+  STRING,
+  type AnyPolicy,
+  type PolicyBase,
+  type PolicySource,
+} from '../engine/index.js';
 import type { CircuitBreaker } from '../policies/breaker/breaker.js';
 import type { Bulkhead } from '../policies/bulkhead.js';
 import type { CachePolicy } from '../policies/cache/cache.js';

@@ -1,8 +1,17 @@
-import type { CallContext } from '../engine/call.js';
-import { check, formatValue, FUNCTION, STRING } from '../engine/options.js';
-import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
-import type { AcceptedBy, AddedBy, AnyPolicy, Policy } from '../engine/policy.js';
-import type { Next } from '../engine/run.js';
+import {
+  check,
+  formatValue,
+  FUNCTION,
+  requirePolicy,
+  STRING,
+  type AcceptedBy,
+  type AddedBy,
+  type AnyPolicy,
+  type CallContext,
+  type Next,
+  type Policy,
+  type PolicyBase,
+} from '../engine/index.js';
 import { Router } from './router.js';
 
 const OWNER = 'PolicyRegistry';

@@ -1,9 +1,14 @@
-import { getAttribute, setAttribute, type CallAttribute } from '../engine/call-attributes.js';
-import type { CallContext } from '../engine/call.js';
-import type { FailurePredicate } from '../engine/matcher.js';
-import type { PolicyBase } from '../engine/policy-base.js';
-import { runPolicy, type Next } from '../engine/run.js';
-import { StatefulPolicy } from '../engine/stateful-policy.js';
+import {
+  getAttribute,
+  runPolicy,
+  setAttribute,
+  StatefulPolicy,
+  type CallAttribute,
+  type CallContext,
+  type FailurePredicate,
+  type Next,
+  type PolicyBase,
+} from '../engine/index.js';
 
 /** Under `executeAndCapture`: the policy that each router picked for the call. */
 const ROUTES: CallAttribute<Map<Router, PolicyBase>> = 'routes';

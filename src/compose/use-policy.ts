@@ -1,17 +1,19 @@
-import { CONTEXT } from '../engine/call.js';
-import type { Context, ExecuteOptions } from '../engine/context.js';
 import {
   allows,
   BOOLEAN,
   check,
   checkOptions,
+  CONTEXT,
   either,
   FUNCTION,
+  getProperty,
+  isFunction,
+  POLICY,
   resolveOption,
-} from '../engine/options.js';
-import { getProperty, isFunction } from '../engine/outcome.js';
-import { POLICY } from '../engine/policy-base.js';
-import type { Policy } from '../engine/policy.js';
+  type Context,
+  type ExecuteOptions,
+  type Policy,
+} from '../engine/index.js';
 import { countParameters } from './parameters.js';
 
 export interface UsePolicyOptions {

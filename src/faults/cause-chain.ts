@@ -1,5 +1,4 @@
-import { isLocalRejection } from '../engine/errors.js';
-import { getProperty } from '../engine/outcome.js';
+import { getProperty, isLocalRejection } from '../engine/index.js';
 
 /** Where clients keep the error that they wrap. */
 const CAUSE_FIELDS = [

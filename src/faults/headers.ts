@@ -1,4 +1,4 @@
-import { getProperty, isFunction } from '../engine/outcome.js';
+import { getProperty, isFunction } from '../engine/index.js';
 
 /** A response's headers, however its client keeps them. Names are in lower case. */
 export interface HeaderReader {

@@ -1,4 +1,4 @@
-import { getProperty } from '../engine/outcome.js';
+import { getProperty } from '../engine/index.js';
 import { causeChainOf, directCausesOf, textIn } from './cause-chain.js';
 import { rawHeadersIn } from './headers.js';
 import {

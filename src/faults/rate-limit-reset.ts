@@ -1,4 +1,4 @@
-import { errorOrValue, type Outcome } from '../engine/outcome.js';
+import { errorOrValue, type Outcome } from '../engine/index.js';
 import { findInCauseChain } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, statusIn, type HeaderReader } from './headers.js';
 import { sentAt } from './http-date.js';

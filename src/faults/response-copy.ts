@@ -1,8 +1,4 @@
-import type { CancelToken } from '../engine/cancellation.js';
-import { isResponse } from '../engine/disposable-results.js';
-import { abortError } from '../engine/errors.js';
-import { ignore } from '../engine/outcome.js';
-import { untilAborted } from '../engine/wait.js';
+import { abortError, ignore, isResponse, untilAborted, type CancelToken } from '../engine/index.js';
 
 /** All of a response but its body. */
 export interface ResponseHead {

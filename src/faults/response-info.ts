@@ -1,6 +1,10 @@
-import { isResponse } from '../engine/disposable-results.js';
-import { isLocalRejection } from '../engine/errors.js';
-import { getProperty, isFunction, type Outcome } from '../engine/outcome.js';
+import {
+  getProperty,
+  isFunction,
+  isLocalRejection,
+  isResponse,
+  type Outcome,
+} from '../engine/index.js';
 import { directCausesOf, findInCauseChain } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, responseIn, statusIn, type HeaderReader } from './headers.js';
 

@@ -1,4 +1,4 @@
-import { errorOrValue, getProperty, type Outcome } from '../engine/outcome.js';
+import { errorOrValue, getProperty, type Outcome } from '../engine/index.js';
 import { findInCauseChain, textIn } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, type HeaderReader } from './headers.js';
 import { parseHttpDate, sentAt, valuesOf } from './http-date.js';

@@ -1,5 +1,4 @@
-import { handleWhen, type Matcher } from '../engine/matcher.js';
-import { getProperty } from '../engine/outcome.js';
+import { getProperty, handleWhen, type Matcher } from '../engine/index.js';
 import { classifyCauseChain, textIn } from './cause-chain.js';
 import { isNetworkFailure } from './network.js';
 import { isLabelled } from './status.js';

@@ -1,4 +1,4 @@
-import { getProperty } from '../engine/outcome.js';
+import { getProperty } from '../engine/index.js';
 import { textIn } from './cause-chain.js';
 
 export const isTransientStatus = (status: number): boolean =>

@@ -1,4 +1,4 @@
-import { getProperty, type Outcome } from '../engine/outcome.js';
+import { getProperty, type Outcome } from '../engine/index.js';
 import { findInCauseChain } from './cause-chain.js';
 import { statusIn } from './headers.js';
 import { responseInfoOf } from './response-info.js';

@@ -1,4 +1,4 @@
-import { getProperty, type Outcome } from '../engine/outcome.js';
+import { getProperty, type Outcome } from '../engine/index.js';
 import { classifyCauseChain } from './cause-chain.js';
 import { isGrpcRateLimit } from './grpc.js';
 import { advertisedQuotasOf } from './rate-limit-headers.js';

@@ -1,6 +1,12 @@
-import { isResponse } from '../engine/disposable-results.js';
-import { handleWhen, type Matcher } from '../engine/matcher.js';
-import { getProperty, returned, thrown, type Outcome } from '../engine/outcome.js';
+import {
+  getProperty,
+  handleWhen,
+  isResponse,
+  returned,
+  thrown,
+  type Matcher,
+  type Outcome,
+} from '../engine/index.js';
 import { classifyCauseChain, textIn } from './cause-chain.js';
 import { isNetworkFailure, soundsPermanent } from './network.js';
 import {

@@ -1,6 +1,4 @@
-import type { CallAttribute } from '../engine/call-attributes.js';
-import type { CallContext } from '../engine/call.js';
-import { now } from '../engine/time.js';
+import { now, type CallAttribute, type CallContext } from '../engine/index.js';
 import type { Tokens } from './auth.js';
 import type { HttpClientOptions } from './options.js';
 import type { Outgoing } from './request.js';

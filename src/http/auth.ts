@@ -1,8 +1,15 @@
-import type { CancelToken } from '../engine/cancellation.js';
-import { check, checkOptions, DURATION, formatValue, FUNCTION } from '../engine/options.js';
-import { getProperty, type Awaitable } from '../engine/outcome.js';
-import { now } from '../engine/time.js';
-import { waitFor } from '../engine/wait.js';
+import {
+  check,
+  checkOptions,
+  DURATION,
+  formatValue,
+  FUNCTION,
+  getProperty,
+  now,
+  waitFor,
+  type Awaitable,
+  type CancelToken,
+} from '../engine/index.js';
 import { ORIGINS } from './url.js';
 
 export interface AuthOptions {

@@ -1,6 +1,12 @@
 // Request bodies, in the forms that every client takes.
-import { dispose, isWebStream } from '../engine/disposable-results.js';
-import { getProperty, ignore, isFunction, returned } from '../engine/outcome.js';
+import {
+  dispose,
+  getProperty,
+  ignore,
+  isFunction,
+  isWebStream,
+  returned,
+} from '../engine/index.js';
 
 /** Whether sending uses the body up: a web or Node stream, an async iterable, an iterator. */
 export const isOneShot = (body: unknown): boolean =>

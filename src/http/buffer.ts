@@ -1,5 +1,4 @@
-import type { CancelToken } from '../engine/cancellation.js';
-import { untilAborted } from '../engine/wait.js';
+import { untilAborted, type CancelToken } from '../engine/index.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Bodies, Reply, Transport } from './transport.js';
 

@@ -1,7 +1,4 @@
-import { setAttribute } from '../engine/call-attributes.js';
-import { CONTEXT, toCallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import { check } from '../engine/options.js';
+import { check, CONTEXT, setAttribute, toCallContext, type Context } from '../engine/index.js';
 import { responseInfoInResult } from '../faults/response-info.js';
 import { ASKER, PASSER_BY, type PasserBy } from '../policies/cache/asker.js';
 import { askerOf, isAccept } from './cache/asker.js';

@@ -1,7 +1,5 @@
 import { Router } from '../compose/router.js';
-import type { CallContext } from '../engine/call.js';
-import { requirePolicy, type PolicyBase } from '../engine/policy-base.js';
-import type { Next } from '../engine/run.js';
+import { requirePolicy, type CallContext, type Next, type PolicyBase } from '../engine/index.js';
 import { requestOf, type HttpRequest } from './request.js';
 
 /** How many of the policies picked are kept in view, should the function make one for each call. */

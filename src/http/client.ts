@@ -1,23 +1,26 @@
-import { setAttribute } from '../engine/call-attributes.js';
-import type { CallContext } from '../engine/call.js';
-import { fromSignal, type CancelScope } from '../engine/cancellation.js';
-import type { ExecuteOptions } from '../engine/context.js';
-import { createRootContext } from '../engine/create-context.js';
 import {
   ANYTHING,
   BOOLEAN,
   check,
   checkOptions,
   COUNT,
+  createRootContext,
   DURATION,
   either,
+  fromSignal,
   FUNCTION,
   OBJECT,
   oneOf,
+  POLICY,
+  requirePolicy,
+  setAttribute,
   SIGNAL,
+  type CallContext,
+  type CancelScope,
+  type ExecuteOptions,
+  type PolicyBase,
   type Rule,
-} from '../engine/options.js';
-import { POLICY, requirePolicy, type PolicyBase } from '../engine/policy-base.js';
+} from '../engine/index.js';
 import type { StreamSettings } from '../stream/streams.js';
 import { AMENDER } from './amender.js';
 import { Tokens } from './auth.js';

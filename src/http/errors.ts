@@ -1,4 +1,4 @@
-import type { Outcome } from '../engine/outcome.js';
+import type { Outcome } from '../engine/index.js';
 import type { Outgoing } from './request.js';
 import type { Transport } from './transport.js';
 

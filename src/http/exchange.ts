@@ -1,9 +1,14 @@
-import type { CallContext } from '../engine/call.js';
-import type { ExecuteOptions } from '../engine/context.js';
-import { dispose } from '../engine/disposable-results.js';
-import { isLocalRejection } from '../engine/errors.js';
-import { getProperty, returned, thrown, type Outcome } from '../engine/outcome.js';
-import { delay } from '../engine/wait.js';
+import {
+  delay,
+  dispose,
+  getProperty,
+  isLocalRejection,
+  returned,
+  thrown,
+  type CallContext,
+  type ExecuteOptions,
+  type Outcome,
+} from '../engine/index.js';
 import { readHeaders } from '../faults/headers.js';
 import { retryAfterOf } from '../faults/retry-after.js';
 import { Amender, type ExtraHeaders } from './amender.js';

@@ -1,5 +1,4 @@
-import type { Context, ExecuteOptions } from '../engine/context.js';
-import type { Policy } from '../engine/policy.js';
+import type { Context, ExecuteOptions, Policy } from '../engine/index.js';
 import type { AuthOptions } from './auth.js';
 import type { HttpRequest } from './request.js';
 

@@ -1,6 +1,4 @@
-import type { ExecuteOptions } from '../engine/context.js';
-import { BOOLEAN, resolveOption } from '../engine/options.js';
-import type { Outcome } from '../engine/outcome.js';
+import { BOOLEAN, resolveOption, type ExecuteOptions, type Outcome } from '../engine/index.js';
 import { readHeaders } from '../faults/headers.js';
 import { wasNotProcessed } from '../faults/throttling.js';
 import type { Outgoing } from './request.js';

@@ -1,8 +1,14 @@
-import { getAttribute, type CallAttribute } from '../engine/call-attributes.js';
-import { CONTEXT, toCallContext, type CallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import { check } from '../engine/options.js';
-import { getProperty, hasMethod } from '../engine/outcome.js';
+import {
+  check,
+  CONTEXT,
+  getAttribute,
+  getProperty,
+  hasMethod,
+  toCallContext,
+  type CallAttribute,
+  type CallContext,
+  type Context,
+} from '../engine/index.js';
 import { dropCredentials, withoutCredentials } from './credentials.js';
 import { parseUrl } from './url.js';
 

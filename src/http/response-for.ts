@@ -1,5 +1,4 @@
-import { PolicyRejectedError } from '../engine/errors.js';
-import { getProperty } from '../engine/outcome.js';
+import { getProperty, PolicyRejectedError } from '../engine/index.js';
 
 const ANSWERS: Readonly<Record<string, readonly [status: number, text: string]>> = {
   LORIKEET_RATE_LIMITED: [429, 'Too Many Requests'],

@@ -1,23 +1,26 @@
 import { partition } from '../compose/partition.js';
-import { toCallContext } from '../engine/call.js';
-import type { Context } from '../engine/context.js';
-import type { Matcher } from '../engine/matcher.js';
 import {
   BOOLEAN,
   checkOptions,
   COUNT,
   DURATION,
   either,
+  getProperty,
+  isObject,
   LIMIT,
   OBJECT,
   oneOf,
   STRING,
+  toCallContext,
+  Wrap,
+  type AnyPolicy,
+  type Context,
+  type Fixed,
+  type Matcher,
   type PolicyOptions,
+  type PolicyWrap,
   type Rules,
-} from '../engine/options.js';
-import { getProperty, isObject } from '../engine/outcome.js';
-import { Wrap } from '../engine/policy-base.js';
-import type { AnyPolicy, Fixed, PolicyWrap } from '../engine/policy.js';
+} from '../engine/index.js';
 import { isTransientStatus } from '../faults/status.js';
 import { handleHttpFaults, handleTransientHttp } from '../faults/transient.js';
 import { circuitBreaker, type CircuitBreakerOptions } from '../policies/breaker/breaker.js';

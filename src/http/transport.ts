@@ -1,7 +1,6 @@
 // The seam between the rules of an HTTP call and a client. To add a client: describe its request
 // with an `Outgoing`, implement `Transport`, and hand each call to a `Client`.
-import type { CallContext } from '../engine/call.js';
-import type { CancelToken } from '../engine/cancellation.js';
+import type { CallContext, CancelToken } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 import type { Outgoing } from './request.js';
 

@@ -1,5 +1,4 @@
-import type { Rule } from '../engine/options.js';
-import { getProperty } from '../engine/outcome.js';
+import { getProperty, type Rule } from '../engine/index.js';
 
 /** What relative URLs are resolved against, in a page or a web worker. */
 export const baseUrl = (): string | undefined =>

@@ -1,6 +1,4 @@
-import { isResponse } from '../engine/disposable-results.js';
-import { formatValue } from '../engine/options.js';
-import { isObject } from '../engine/outcome.js';
+import { formatValue, isObject, isResponse } from '../engine/index.js';
 
 /** A policy's result, if it is a `Response` that can still be read. Else throws what `unusable` gives. */
 export function unreadResponse(result: unknown, unusable: (what: string) => Error): Response {

@@ -1,22 +1,25 @@
-import type { CallContext } from '../engine/call.js';
-import { BulkheadRejectedError } from '../engine/errors.js';
-import type { Hook, RejectedEvent } from '../engine/events.js';
 import {
   BOOLEAN,
+  BulkheadRejectedError,
   checkOptions,
   COUNT,
   DURATION,
   FUNCTION,
   LIMIT,
+  onRunEnd,
+  resumeAfterWait,
   shorthand,
+  StatefulPolicy,
   STRING,
+  type CallContext,
+  type Hook,
+  type Next,
+  type Policy,
   type PolicyOptions,
+  type RejectedEvent,
+  type Rejection,
   type Rules,
-} from '../engine/options.js';
-import { resumeAfterWait } from '../engine/permit-revalidation.js';
-import type { Policy } from '../engine/policy.js';
-import { onRunEnd, type Next } from '../engine/run.js';
-import { StatefulPolicy, type Rejection } from '../engine/stateful-policy.js';
+} from '../engine/index.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
 /** The options of every policy that lets calls wait their turn. */

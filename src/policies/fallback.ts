@@ -1,13 +1,29 @@
-import type { Action, CallContext } from '../engine/call.js';
-import { dependsOn } from '../engine/disposable-results.js';
-import type { FallbackEvent, Hook } from '../engine/events.js';
-import { markFallbackResult } from '../engine/fallback-marker.js';
-import { allErrorsExcept, failurePredicateOf, MATCHER, type Matcher } from '../engine/matcher.js';
-import { ANYTHING, checkOptions, FUNCTION, STRING, type PolicyOptions } from '../engine/options.js';
-import { capture, unwrap, type Awaitable, type Outcome } from '../engine/outcome.js';
-import { PolicyBase } from '../engine/policy-base.js';
-import type { Fixed, Policy } from '../engine/policy.js';
-import { runFallbackAction, type Next } from '../engine/run.js';
+import {
+  allErrorsExcept,
+  ANYTHING,
+  capture,
+  checkOptions,
+  dependsOn,
+  failurePredicateOf,
+  FUNCTION,
+  markFallbackResult,
+  MATCHER,
+  PolicyBase,
+  runFallbackAction,
+  STRING,
+  unwrap,
+  type Action,
+  type Awaitable,
+  type CallContext,
+  type FallbackEvent,
+  type Fixed,
+  type Hook,
+  type Matcher,
+  type Next,
+  type Outcome,
+  type Policy,
+  type PolicyOptions,
+} from '../engine/index.js';
 import { copyConstant } from '../faults/response-copy.js';
 
 export type FallbackOptions<T = unknown, F = T> = PolicyOptions & {

@@ -1,21 +1,27 @@
-import { enclosingContext, type CallContext } from '../engine/call.js';
-import { CancelScope, fromSignal, unregister } from '../engine/cancellation.js';
-import { PolicyRejectedError } from '../engine/errors.js';
-import type { Hook, RejectedEvent } from '../engine/events.js';
 import {
+  CancelScope,
+  capture,
   checkOptions,
+  closeScopeAfter,
   COUNT,
   DURATION,
+  enclosingContext,
+  fromSignal,
   FUNCTION,
+  onRunEnd,
+  PolicyRejectedError,
+  resumeAfterWait,
   SIGNAL,
+  StatefulPolicy,
   STRING,
+  unregister,
+  type CallContext,
+  type Hook,
+  type Next,
+  type Policy,
   type PolicyOptions,
-} from '../engine/options.js';
-import { capture } from '../engine/outcome.js';
-import { resumeAfterWait } from '../engine/permit-revalidation.js';
-import type { Policy } from '../engine/policy.js';
-import { closeScopeAfter, onRunEnd, type Next } from '../engine/run.js';
-import { StatefulPolicy } from '../engine/stateful-policy.js';
+  type RejectedEvent,
+} from '../engine/index.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
 export interface GateOptions extends PolicyOptions {

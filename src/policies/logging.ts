@@ -1,18 +1,24 @@
-import type { Context } from '../engine/context.js';
-import { definePolicy } from '../engine/define-policy.js';
-import type { CustomPolicyEvent } from '../engine/events.js';
-import { LOGGER, writeLog, type Logger } from '../engine/log.js';
-import { handleAll, MATCHER, type Matcher } from '../engine/matcher.js';
 import {
   checkOptions,
+  definePolicy,
   either,
   FUNCTION,
+  getProperty,
+  handleAll,
+  LOGGER,
+  MATCHER,
   resolveOption,
   STRING,
+  writeLog,
+  type Context,
+  type CustomPolicyEvent,
+  type Fixed,
+  type Logger,
+  type Matcher,
+  type Outcome,
+  type Policy,
   type PolicyOptions,
-} from '../engine/options.js';
-import { getProperty, type Outcome } from '../engine/outcome.js';
-import type { Fixed, Policy } from '../engine/policy.js';
+} from '../engine/index.js';
 import { summarize } from '../faults/summary.js';
 
 export interface LoggingOptions<T = unknown> extends PolicyOptions {

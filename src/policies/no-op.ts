@@ -1,8 +1,12 @@
-import type { CallContext } from '../engine/call.js';
-import { checkOptions, STRING, type PolicyOptions } from '../engine/options.js';
-import { PolicyBase } from '../engine/policy-base.js';
-import type { Policy } from '../engine/policy.js';
-import type { Next } from '../engine/run.js';
+import {
+  checkOptions,
+  PolicyBase,
+  STRING,
+  type CallContext,
+  type Next,
+  type Policy,
+  type PolicyOptions,
+} from '../engine/index.js';
 
 /** Runs the action and nothing else. It is what a unit test injects. */
 export function noOp(options: PolicyOptions = {}): Policy {

@@ -1,25 +1,32 @@
-import type { CallContext } from '../engine/call.js';
-import { CancelScope, type AbortListener } from '../engine/cancellation.js';
-import type { Context } from '../engine/context.js';
-import { TimeoutRejectedError } from '../engine/errors.js';
-import type { Hook, TimeoutEvent } from '../engine/events.js';
 import {
+  CancelScope,
+  capture,
   checkOptions,
+  closeScope,
   DURATION,
   either,
   FUNCTION,
+  isQueued,
+  now,
   oneOf,
+  PolicyBase,
+  queuedMs,
   resolveOption,
   shorthand,
+  stallGraceMs,
+  startStallTolerantTimer,
+  startTimer,
   STRING,
+  TimeoutRejectedError,
+  type AbortListener,
+  type CallContext,
+  type Context,
+  type Hook,
+  type Next,
+  type Policy,
   type PolicyOptions,
-} from '../engine/options.js';
-import { capture } from '../engine/outcome.js';
-import { PolicyBase } from '../engine/policy-base.js';
-import type { Policy } from '../engine/policy.js';
-import { isQueued, queuedMs } from '../engine/queue-time.js';
-import { closeScope, type Next } from '../engine/run.js';
-import { now, stallGraceMs, startStallTolerantTimer, startTimer } from '../engine/time.js';
+  type TimeoutEvent,
+} from '../engine/index.js';
 import type { Expiry } from './shared/timeout-attribution.js';
 
 export interface TimeoutOptions extends PolicyOptions {

@@ -1,8 +1,15 @@
-import { definePolicy } from '../engine/define-policy.js';
-import type { CustomPolicyEvent, Hook } from '../engine/events.js';
-import { checkOptions, DURATION, FUNCTION, STRING, type PolicyOptions } from '../engine/options.js';
-import type { Outcome } from '../engine/outcome.js';
-import type { Policy } from '../engine/policy.js';
+import {
+  checkOptions,
+  definePolicy,
+  DURATION,
+  FUNCTION,
+  STRING,
+  type CustomPolicyEvent,
+  type Hook,
+  type Outcome,
+  type Policy,
+  type PolicyOptions,
+} from '../engine/index.js';
 
 /** A `'custom'` event named `'timing'`. */
 export type TimingEvent = CustomPolicyEvent<{ durationMs: number; outcome: Outcome }>;

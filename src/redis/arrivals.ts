@@ -1,6 +1,4 @@
-import type { CallContext } from '../engine/call.js';
-import { trackWait } from '../engine/queue-time.js';
-import { waitFor } from '../engine/wait.js';
+import { trackWait, waitFor, type CallContext } from '../engine/index.js';
 
 /** A call that is about to be put to Redis, or waits for its answer. */
 export interface Arrival<Verdict> {

@@ -1,7 +1,6 @@
 // The clients share method names but not their arguments, and most take the wrong form without
 // complaint. Only this file knows which is which.
-import type { Rule } from '../engine/options.js';
-import { getProperty, hasMethod, isObject } from '../engine/outcome.js';
+import { getProperty, hasMethod, isObject, type Rule } from '../engine/index.js';
 
 type Reply = PromiseLike<unknown>;
 

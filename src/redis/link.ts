@@ -1,8 +1,12 @@
-import type { CallContext } from '../engine/call.js';
-import { trackWait } from '../engine/queue-time.js';
-import type { Rejection, StatefulPolicy } from '../engine/stateful-policy.js';
-import { now, startStallTolerantTimer } from '../engine/time.js';
-import { untilAborted } from '../engine/wait.js';
+import {
+  now,
+  startStallTolerantTimer,
+  trackWait,
+  untilAborted,
+  type CallContext,
+  type Rejection,
+  type StatefulPolicy,
+} from '../engine/index.js';
 import { driverFor, isCluster, type AcceptedClient } from './client.js';
 import type { RedisSettings } from './options.js';
 import { Sender, type Command } from './script.js';

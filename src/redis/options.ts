@@ -1,15 +1,15 @@
 import {
   checkOptions,
+  getProperty,
   oneOf,
   PERIOD,
   SIZE,
   STRING,
+  type PolicyBase,
+  type PolicyDescription,
   type Rule,
   type Rules,
-} from '../engine/options.js';
-import { getProperty } from '../engine/outcome.js';
-import type { PolicyBase } from '../engine/policy-base.js';
-import type { PolicyDescription } from '../engine/policy.js';
+} from '../engine/index.js';
 import { CLIENT, lookalikeOf, type AcceptedClient } from './client.js';
 
 /** The options of everything that keeps its state in Redis. */

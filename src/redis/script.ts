@@ -1,8 +1,7 @@
 // A client whose connection drops sends its unanswered commands again, and one that is offline
 // holds them for as long as it takes. So every command carries an id and the time of its sending:
 // Redis keeps a receipt for what it did, and runs nothing whose receipt may have gone.
-import { ignore } from '../engine/outcome.js';
-import { now } from '../engine/time.js';
+import { ignore, now } from '../engine/index.js';
 import { hasCode, isForbidden, textOf, type Driver } from './client.js';
 import { randomId, type Keys } from './keys.js';
 

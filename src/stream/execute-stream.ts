@@ -1,10 +1,19 @@
-import type { Context, ExecuteOptions } from '../engine/context.js';
-import { createRootContext, EXECUTE_RULES } from '../engine/create-context.js';
-import { abortError } from '../engine/errors.js';
-import { BOOLEAN, check, checkOptions, DURATION, FUNCTION } from '../engine/options.js';
-import { ignore, type Awaitable } from '../engine/outcome.js';
-import { requirePolicy } from '../engine/policy-base.js';
-import type { Policy } from '../engine/policy.js';
+import {
+  abortError,
+  BOOLEAN,
+  check,
+  checkOptions,
+  createRootContext,
+  DURATION,
+  EXECUTE_RULES,
+  FUNCTION,
+  ignore,
+  requirePolicy,
+  type Awaitable,
+  type Context,
+  type ExecuteOptions,
+  type Policy,
+} from '../engine/index.js';
 import { onCollected } from './collected.js';
 import type { Flow } from './flow.js';
 import { ItemStreams, type StreamAction } from './item-streams.js';

@@ -1,11 +1,17 @@
-import type { CallContext, OpenStream } from '../engine/call.js';
-import { CancelScope } from '../engine/cancellation.js';
-import { dispose } from '../engine/disposable-results.js';
-import { abortError } from '../engine/errors.js';
-import { isFallbackResult } from '../engine/fallback-marker.js';
-import { notify } from '../engine/notify.js';
-import { capture, returned, thrown, type Outcome } from '../engine/outcome.js';
-import { untilAborted } from '../engine/wait.js';
+import {
+  abortError,
+  CancelScope,
+  capture,
+  dispose,
+  isFallbackResult,
+  notify,
+  returned,
+  thrown,
+  untilAborted,
+  type CallContext,
+  type OpenStream,
+  type Outcome,
+} from '../engine/index.js';
 import type { Segment } from './segment.js';
 
 type Step = IteratorResult<unknown, undefined>;

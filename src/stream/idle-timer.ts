@@ -1,4 +1,4 @@
-import { now, startStallTolerantTimer } from '../engine/time.js';
+import { now, startStallTolerantTimer } from '../engine/index.js';
 
 /**
  * Limits each of a series of waits. A timer for each would cost more than the item that it waits

@@ -1,8 +1,11 @@
-import type { Action, CallContext } from '../engine/call.js';
-import { CancelScope } from '../engine/cancellation.js';
-import { dispose } from '../engine/disposable-results.js';
-import { returned } from '../engine/outcome.js';
-import type { PolicyBase } from '../engine/policy-base.js';
+import {
+  CancelScope,
+  dispose,
+  returned,
+  type Action,
+  type CallContext,
+  type PolicyBase,
+} from '../engine/index.js';
 import { Flow } from './flow.js';
 import { Segment } from './segment.js';
 import { notAStream, sourceOf, type Source } from './source.js';

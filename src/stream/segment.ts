@@ -1,6 +1,4 @@
-import type { CallContext } from '../engine/call.js';
-import { CancelScope } from '../engine/cancellation.js';
-import { ignore, type Awaitable } from '../engine/outcome.js';
+import { CancelScope, ignore, type Awaitable, type CallContext } from '../engine/index.js';
 import { IdleTimer } from './idle-timer.js';
 import type { Source } from './source.js';
 

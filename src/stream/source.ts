@@ -1,6 +1,13 @@
-import { closeStream, isResponse, isWebStream } from '../engine/disposable-results.js';
-import { formatValue } from '../engine/options.js';
-import { hasMethod, ignore, isObject, type Awaitable } from '../engine/outcome.js';
+import {
+  closeStream,
+  formatValue,
+  hasMethod,
+  ignore,
+  isObject,
+  isResponse,
+  isWebStream,
+  type Awaitable,
+} from '../engine/index.js';
 
 /** Something to read items from, whatever kind of stream it is. */
 export interface Source {

@@ -1,10 +1,15 @@
-import type { Action, CallContext, StreamingCall } from '../engine/call.js';
-import type { CancelScope } from '../engine/cancellation.js';
-import { TimeoutRejectedError } from '../engine/errors.js';
-import { isObject, type Awaitable } from '../engine/outcome.js';
-import type { PolicyBase } from '../engine/policy-base.js';
-import { hasDeadline } from '../engine/queue-time.js';
-import { invokeAction } from '../engine/run.js';
+import {
+  hasDeadline,
+  invokeAction,
+  isObject,
+  TimeoutRejectedError,
+  type Action,
+  type Awaitable,
+  type CallContext,
+  type CancelScope,
+  type PolicyBase,
+  type StreamingCall,
+} from '../engine/index.js';
 import { Flow, type FlowOwner, type Resumption } from './flow.js';
 import { Segment, type IdleLimit } from './segment.js';
 import type { Source } from './source.js';

@@ -1,11 +1,19 @@
-import { toCallContext, type CallContext } from '../engine/call.js';
-import { unregister, type AbortListener } from '../engine/cancellation.js';
-import type { DependencyCallEvent, PolicyEvent } from '../engine/events.js';
-import { isFallbackResult } from '../engine/fallback-marker.js';
-import { reportOnce } from '../engine/notify.js';
-import { thrown, type Outcome } from '../engine/outcome.js';
-import { onRunEnd, type Next, type PolicyRun } from '../engine/run.js';
-import { now } from '../engine/time.js';
+import {
+  isFallbackResult,
+  now,
+  onRunEnd,
+  reportOnce,
+  thrown,
+  toCallContext,
+  unregister,
+  type AbortListener,
+  type CallContext,
+  type DependencyCallEvent,
+  type Next,
+  type Outcome,
+  type PolicyEvent,
+  type PolicyRun,
+} from '../engine/index.js';
 import { responseInfoOf } from '../faults/response-info.js';
 import { isTransientStatus } from '../faults/status.js';
 import { errorTypeOf } from '../faults/summary.js';

@@ -1,6 +1,11 @@
-import { toCallContext, type CallContext } from '../engine/call.js';
-import type { PolicyEvent } from '../engine/events.js';
-import { getProperty, thrown, type Outcome } from '../engine/outcome.js';
+import {
+  getProperty,
+  thrown,
+  toCallContext,
+  type CallContext,
+  type Outcome,
+  type PolicyEvent,
+} from '../engine/index.js';
 
 // All that telemetry reads of an event is here. Free text (keys, messages, values, a custom event's
 // strings) may hold a URL or a token, so none of it is.

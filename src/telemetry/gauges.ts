@@ -1,4 +1,4 @@
-import type { PolicyBase } from '../engine/policy-base.js';
+import type { PolicyBase } from '../engine/index.js';
 import { withoutTarget } from './event-facts.js';
 import type { Label, Labels, Measure } from './measures.js';
 

@@ -1,8 +1,19 @@
-import type { PolicyEvent } from '../engine/events.js';
-import { writeLog, type Logger, type LogLevel } from '../engine/log.js';
-import { check, checkOptions, OBJECT, oneOf, STRING, type Rules } from '../engine/options.js';
-import { getProperty, isFunction } from '../engine/outcome.js';
-import { policyOf, type PolicySource } from '../engine/policy-source.js';
+import {
+  check,
+  checkOptions,
+  getProperty,
+  isFunction,
+  OBJECT,
+  oneOf,
+  policyOf,
+  STRING,
+  writeLog,
+  type Logger,
+  type LogLevel,
+  type PolicyEvent,
+  type PolicySource,
+  type Rules,
+} from '../engine/index.js';
 import { summarize } from '../faults/summary.js';
 import { detailOf, figuresOf, outcomeOf, policyNameOf, targetNameOf } from './event-facts.js';
 

@@ -1,7 +1,11 @@
-import type { Context } from '../engine/context.js';
-import { intercept } from '../engine/intercept.js';
-import { BOOLEAN, STRING, type Rules } from '../engine/options.js';
-import type { PolicyBase } from '../engine/policy-base.js';
+import {
+  BOOLEAN,
+  intercept,
+  STRING,
+  type Context,
+  type PolicyBase,
+  type Rules,
+} from '../engine/index.js';
 import { detachAll, type Detach } from './attach.js';
 import { faultOf, noteGiveUp, SUCCEEDED, watchAttempt, watchCall, type Report } from './endings.js';
 import { detailOf, outcomeOf, policyNameOf, targetNameAt, targetNameOf } from './event-facts.js';

@@ -1,6 +1,10 @@
-import { checkOptions, objectWithMethod } from '../engine/options.js';
-import { getProperty } from '../engine/outcome.js';
-import { policyOf, type PolicySource } from '../engine/policy-source.js';
+import {
+  checkOptions,
+  getProperty,
+  objectWithMethod,
+  policyOf,
+  type PolicySource,
+} from '../engine/index.js';
 import { detachAll } from './attach.js';
 import { allGauges, readGauge, type Gauge, type Gauged, type Readings } from './gauges.js';
 import { ATTEMPT_DURATION, BUCKETS, CALL_DURATION, EVENTS, type Measure } from './measures.js';

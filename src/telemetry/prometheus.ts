@@ -1,6 +1,11 @@
-import { checkOptions, objectWithMethod, type Rule } from '../engine/options.js';
-import { getProperty } from '../engine/outcome.js';
-import { policyOf, type PolicySource } from '../engine/policy-source.js';
+import {
+  checkOptions,
+  getProperty,
+  objectWithMethod,
+  policyOf,
+  type PolicySource,
+  type Rule,
+} from '../engine/index.js';
 import { allGauges, readGauge, type Gauged } from './gauges.js';
 import {
   ATTEMPT_DURATION,

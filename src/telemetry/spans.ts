@@ -1,9 +1,12 @@
-import { toCallContext, type CallContext } from '../engine/call.js';
-import type { PolicyEvent } from '../engine/events.js';
-import { intercept } from '../engine/intercept.js';
-import { reportOnce } from '../engine/notify.js';
-import type { PolicyBase } from '../engine/policy-base.js';
-import type { Interceptor } from '../engine/run.js';
+import {
+  intercept,
+  reportOnce,
+  toCallContext,
+  type CallContext,
+  type Interceptor,
+  type PolicyBase,
+  type PolicyEvent,
+} from '../engine/index.js';
 import { detachAll, type Detach } from './attach.js';
 import { faultOf, noteGiveUp, watchCall, type Report } from './endings.js';
 import { detailOf, figuresOf, outcomeOf, policyNameOf, targetNameOf } from './event-facts.js';

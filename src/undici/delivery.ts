@@ -1,6 +1,4 @@
-import { CancelScope } from '../engine/cancellation.js';
-import { dispose } from '../engine/disposable-results.js';
-import { isThenable, returned } from '../engine/outcome.js';
+import { CancelScope, dispose, isThenable, returned } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 import { Inflow } from './inflow.js';
 import {

@@ -1,5 +1,5 @@
 // Between undici's forms of headers and `Headers`.
-import { isObject } from '../engine/outcome.js';
+import { isObject } from '../engine/index.js';
 import { bytesOf, textOf, type Fields, type ParsedHeaders, type RawHeaders } from './protocol.js';
 
 type Pair = readonly [name: string, value: unknown];

@@ -1,4 +1,4 @@
-import { ignore, thrown, type Awaitable, type Outcome } from '../engine/outcome.js';
+import { ignore, thrown, type Awaitable, type Outcome } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 
 /** So much may wait unread before the connection is paused. A small body never pauses it. */

@@ -1,5 +1,4 @@
-import { isObject } from '../engine/outcome.js';
-import type { Policy } from '../engine/policy.js';
+import { isObject, type Policy } from '../engine/index.js';
 import { Client } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { ControlledDelivery, LegacyDelivery } from './delivery.js';

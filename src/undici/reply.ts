@@ -1,4 +1,4 @@
-import { getProperty } from '../engine/outcome.js';
+import { getProperty } from '../engine/index.js';
 import { LazyResponse, type Bytes } from '../http/lazy-response.js';
 import type { Outgoing } from '../http/request.js';
 import type { Source } from '../stream/source.js';

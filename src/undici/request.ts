@@ -1,4 +1,4 @@
-import { isObject } from '../engine/outcome.js';
+import { isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import { Outgoing } from '../http/request.js';
 import type { Send } from '../http/transport.js';

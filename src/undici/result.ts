@@ -1,5 +1,5 @@
 // A call's result as a head and a body, whether undici gave it or a policy made it.
-import { hasMethod } from '../engine/outcome.js';
+import { hasMethod } from '../engine/index.js';
 import { unreadResponse } from '../http/usable.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import { fieldsOf } from './headers.js';

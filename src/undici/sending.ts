@@ -1,6 +1,4 @@
-import { unregister, type AbortRegistration } from '../engine/cancellation.js';
-import { abortError } from '../engine/errors.js';
-import { trackPoolWait } from '../engine/queue-time.js';
+import { abortError, trackPoolWait, unregister, type AbortRegistration } from '../engine/index.js';
 import type { Send } from '../http/transport.js';
 import { Inflow, type Tap } from './inflow.js';
 import type { Controller, Fields, Handler, Head, ParsedHeaders, RawHeaders } from './protocol.js';

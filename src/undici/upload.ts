@@ -1,5 +1,5 @@
 // Request bodies that are used up by sending them.
-import { hasMethod, ignore } from '../engine/outcome.js';
+import { hasMethod, ignore } from '../engine/index.js';
 
 export interface Upload {
   readonly _canReplay: boolean;

@@ -1,7 +1,13 @@
-import { enclosingContext, type CallContext, type PolicyContainer } from '../../engine/call.js';
-import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
-import type { Listener } from '../../engine/events.js';
-import { errorOrValue, type Outcome } from '../../engine/outcome.js';
+import {
+  enclosingContext,
+  errorOrValue,
+  unregister,
+  type AbortRegistration,
+  type CallContext,
+  type Listener,
+  type Outcome,
+  type PolicyContainer,
+} from '../../engine/index.js';
 import type { Member } from './member.js';
 
 /** One run of a call on one target. It is the holder that the run's layer entered. */

@@ -1,19 +1,24 @@
-import { CONTEXT, toCallContext, type CallContext } from '../../engine/call.js';
-import type { Context } from '../../engine/context.js';
 import {
+  allErrorsExcept,
+  check,
+  checkOptions,
+  CONTEXT,
+  failurePredicateOf,
   isLocalRejection,
   IsolatedCircuitError,
   RateLimitRejectedError,
-} from '../../engine/errors.js';
-import {
-  allErrorsExcept,
-  failurePredicateOf,
+  toCallContext,
+  type AcceptedBy,
+  type AddedBy,
+  type AnyPolicy,
+  type CallContext,
+  type Context,
   type FailurePredicate,
-} from '../../engine/matcher.js';
-import { check, checkOptions } from '../../engine/options.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import type { AcceptedBy, AddedBy, AnyPolicy, Fixed, Policy } from '../../engine/policy.js';
-import type { Next } from '../../engine/run.js';
+  type Fixed,
+  type Next,
+  type Policy,
+  type PolicyBase,
+} from '../../engine/index.js';
 import { consecutiveFailures } from '../../policies/breaker/trip.js';
 import { Router } from '../router.js';
 import { attemptAround } from './attempt.js';

@@ -1,11 +1,18 @@
-import type { CallContext } from '../../engine/call.js';
-import { isLocalRejection, RateLimitRejectedError } from '../../engine/errors.js';
-import type { EventFields, Hook, Listener } from '../../engine/events.js';
-import type { FailurePredicate } from '../../engine/matcher.js';
-import { isThenable, type Outcome } from '../../engine/outcome.js';
-import { holdPermit, type PermitIssuer } from '../../engine/permit-revalidation.js';
-import type { Next } from '../../engine/run.js';
-import { now } from '../../engine/time.js';
+import {
+  holdPermit,
+  isLocalRejection,
+  isThenable,
+  now,
+  RateLimitRejectedError,
+  type CallContext,
+  type EventFields,
+  type FailurePredicate,
+  type Hook,
+  type Listener,
+  type Next,
+  type Outcome,
+  type PermitIssuer,
+} from '../../engine/index.js';
 import { causeChainOf } from '../../faults/cause-chain.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { BreakerPolicy, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';

@@ -1,20 +1,22 @@
-import { setAttribute } from '../../engine/call-attributes.js';
-import type { CallContext } from '../../engine/call.js';
-import { dependsOn } from '../../engine/disposable-results.js';
-import type { GiveUpEvent } from '../../engine/events.js';
-import { forgetNestedFallbacks } from '../../engine/fallback-marker.js';
 import {
+  dependsOn,
   errorOrValue,
+  forgetNestedFallbacks,
   getProperty,
   isThenable,
+  now,
+  openStreamOf,
   returned,
+  runPolicy,
+  setAttribute,
   thrown,
   unwrap,
+  type CallContext,
+  type GiveUpEvent,
+  type Next,
   type Outcome,
-} from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { openStreamOf, runPolicy, type Next } from '../../engine/run.js';
-import { now } from '../../engine/time.js';
+  type PolicyBase,
+} from '../../engine/index.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { SpendableBudget } from '../../policies/shared/budget.js';
 import { NEXT_TARGET_AVAILABLE } from '../../policies/shared/failover-hint.js';

@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 
 /** How far one answer moves the average. */
 const GAIN = 0.25;

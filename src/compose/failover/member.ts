@@ -1,5 +1,4 @@
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { now } from '../../engine/time.js';
+import { now, type PolicyBase } from '../../engine/index.js';
 import type { Health } from './health.js';
 import { Latency } from './latency.js';
 

@@ -1,14 +1,17 @@
-import type { FailoverEvent, Hook } from '../../engine/events.js';
-import { MATCHER, type Matcher } from '../../engine/matcher.js';
 import {
   ANYTHING,
   FUNCTION,
+  MATCHER,
   oneOf,
   STRING,
+  type AnyPolicy,
+  type FailoverEvent,
+  type Hook,
+  type Matcher,
+  type Policy,
   type PolicyOptions,
   type Rules,
-} from '../../engine/options.js';
-import type { AnyPolicy, Policy } from '../../engine/policy.js';
+} from '../../engine/index.js';
 import { BREAK_MS, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';
 import { TRIP, type Trip } from '../../policies/breaker/trip.js';
 import { BUDGET, type RetryBudget } from '../../policies/shared/budget.js';

@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 import type { Member } from './member.js';
 import { pickerFor, type Picker } from './pick.js';
 

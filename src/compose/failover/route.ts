@@ -1,6 +1,11 @@
 // Where a call goes next, given where it has been under this and earlier attempts of a retry or hedge.
-import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
-import type { CallContext, PolicyContainer } from '../../engine/call.js';
+import {
+  getAttribute,
+  setAttribute,
+  type CallAttribute,
+  type CallContext,
+  type PolicyContainer,
+} from '../../engine/index.js';
 import type { Attempt } from './attempt.js';
 import type { Member } from './member.js';
 import type { Roster } from './roster.js';

@@ -1,7 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import type { Outcome } from '../../engine/outcome.js';
-import { serviceClock } from '../../engine/queue-time.js';
-import { now } from '../../engine/time.js';
+import { now, serviceClock, type CallContext, type Outcome } from '../../engine/index.js';
 import type { Attempt } from './attempt.js';
 import { isRefused } from './health.js';
 import { Latency } from './latency.js';

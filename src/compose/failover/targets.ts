@@ -1,6 +1,12 @@
-import { FINITE, formatValue, resolveOption, STRING } from '../../engine/options.js';
-import { requirePolicy, type PolicyBase } from '../../engine/policy-base.js';
-import type { AnyPolicy } from '../../engine/policy.js';
+import {
+  FINITE,
+  formatValue,
+  requirePolicy,
+  resolveOption,
+  STRING,
+  type AnyPolicy,
+  type PolicyBase,
+} from '../../engine/index.js';
 import type { Health } from './health.js';
 import { Member } from './member.js';
 import type { FailoverOptions } from './options.js';

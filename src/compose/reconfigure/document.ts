@@ -1,5 +1,4 @@
-import { formatValue } from '../../engine/options.js';
-import { isObject } from '../../engine/outcome.js';
+import { formatValue, isObject } from '../../engine/index.js';
 
 /** New values by the name of their setting. */
 export type Changes = Readonly<Record<string, unknown>>;

@@ -1,7 +1,6 @@
 // A policy's own factory is the judge of its settings: new ones are tried on a policy that is
 // built for the purpose and thrown away.
-import { checkOptions, SIZE } from '../../engine/options.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
+import { checkOptions, SIZE, type PolicyBase } from '../../engine/index.js';
 import { circuitBreaker } from '../../policies/breaker/breaker.js';
 import { consecutiveFailures, failureRate } from '../../policies/breaker/trip.js';
 import { bulkhead } from '../../policies/bulkhead.js';

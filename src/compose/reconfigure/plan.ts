@@ -1,5 +1,4 @@
-import { getProperty, isFunction } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
+import { getProperty, isFunction, type PolicyBase } from '../../engine/index.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
 import { isRecord, mistake, pathTo, type Changes } from './document.js';
 import { checkerOf, layFields, makerOfPart, partKinds, whyFixed, without } from './kinds.js';

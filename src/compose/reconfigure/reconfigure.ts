@@ -1,7 +1,10 @@
-import { reportOnce } from '../../engine/notify.js';
-import { isObject } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { policyOf, type PolicySource } from '../../engine/policy-source.js';
+import {
+  isObject,
+  policyOf,
+  reportOnce,
+  type PolicyBase,
+  type PolicySource,
+} from '../../engine/index.js';
 import type { Router } from '../router.js';
 import { mistake, pathTo, readDocument, type Changes } from './document.js';
 import { overlay } from './overlay.js';

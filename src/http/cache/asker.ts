@@ -1,6 +1,6 @@
 // Requests share an answer only if they are alike in all that the server can see, ids aside. So it
 // does not matter whether a server that looks at a header remembers to name it in `Vary`.
-import { getProperty } from '../../engine/outcome.js';
+import { getProperty } from '../../engine/index.js';
 import type { Asker } from '../../policies/cache/asker.js';
 import type { Outgoing } from '../request.js';
 import { inBrowser, optionsOf, sendersOf } from './sender.js';

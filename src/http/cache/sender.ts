@@ -1,5 +1,5 @@
 // The ways in which a request says who is asking, other than by its URL and headers.
-import { getProperty, isFunction, isObject } from '../../engine/outcome.js';
+import { getProperty, isFunction, isObject } from '../../engine/index.js';
 import type { Outgoing } from '../request.js';
 
 /** Unlike that of any other process. Not from `crypto`, which React Native lacks. */

@@ -1,8 +1,7 @@
 // Callers who are owed different answers have one key, so that `invalidate(key)` reaches them all
 // from any process. What is stored at the key is then a directory, whose id is part of the keys of
 // the variants' entries: without it they are never found again.
-import type { CallContext } from '../../engine/call.js';
-import { getProperty, ignore } from '../../engine/outcome.js';
+import { getProperty, ignore, type CallContext } from '../../engine/index.js';
 import { readHeaders } from '../../faults/headers.js';
 import { makeEntry, type CacheEntry } from '../../policies/cache/entry.js';
 import { isStorable } from '../../policies/cache/responses.js';

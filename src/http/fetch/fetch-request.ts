@@ -1,5 +1,4 @@
-import { check, OBJECT } from '../../engine/options.js';
-import { getProperty, isFunction } from '../../engine/outcome.js';
+import { check, getProperty, isFunction, OBJECT } from '../../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../body.js';
 import { copyHeaders, isHeaders } from '../headers.js';
 import { Outgoing } from '../request.js';

@@ -1,7 +1,4 @@
-import { CancelScope, type CancelToken } from '../../engine/cancellation.js';
-import { ignore } from '../../engine/outcome.js';
-import { startTimer } from '../../engine/time.js';
-import { waitFor } from '../../engine/wait.js';
+import { CancelScope, ignore, startTimer, waitFor, type CancelToken } from '../../engine/index.js';
 import { readBody } from '../../faults/response-copy.js';
 
 /** How long a failed attempt waits for the rest of a recording. */

@@ -1,6 +1,4 @@
-import { FUNCTION } from '../../engine/options.js';
-import { getProperty } from '../../engine/outcome.js';
-import type { Policy } from '../../engine/policy.js';
+import { FUNCTION, getProperty, type Policy } from '../../engine/index.js';
 import { Client } from '../client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../options.js';
 import { FetchRequest } from './fetch-request.js';

@@ -1,6 +1,4 @@
-import type { CancelToken } from '../../engine/cancellation.js';
-import { check, OBJECT } from '../../engine/options.js';
-import { getProperty, ignore } from '../../engine/outcome.js';
+import { check, getProperty, ignore, OBJECT, type CancelToken } from '../../engine/index.js';
 import { failedBeforeSending } from '../../faults/network.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import type { Send, Transport } from '../transport.js';

@@ -1,5 +1,5 @@
 // What a model API says in its body that its status does not.
-import { getProperty, ignore, isObject, type Outcome } from '../../engine/outcome.js';
+import { getProperty, ignore, isObject, type Outcome } from '../../engine/index.js';
 import { copyResponse } from '../../faults/response-copy.js';
 import { responseInfoOf } from '../../faults/response-info.js';
 import { retryAfterOf } from '../../faults/retry-after.js';

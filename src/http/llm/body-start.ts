@@ -1,6 +1,4 @@
-import { dispose } from '../../engine/disposable-results.js';
-import { returned } from '../../engine/outcome.js';
-import { startStallTolerantTimer } from '../../engine/time.js';
+import { dispose, returned, startStallTolerantTimer } from '../../engine/index.js';
 import { sourceOf } from '../../stream/source.js';
 
 /** Past this, the start of a body is passed on without a verdict. */

@@ -1,5 +1,4 @@
-import { check, OBJECT } from '../../engine/options.js';
-import { isObject } from '../../engine/outcome.js';
+import { check, isObject, OBJECT } from '../../engine/index.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
 import { exponentialBackoff } from '../../policies/retry/backoff.js';

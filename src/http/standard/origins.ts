@@ -1,17 +1,22 @@
 import { attemptAround } from '../../compose/failover/attempt.js';
 import { failover } from '../../compose/failover/failover.js';
 import { FAILOVER_RULES, type FailoverOptions } from '../../compose/failover/options.js';
-import type { CallContext } from '../../engine/call.js';
 import {
+  ANYTHING,
+  BOOLEAN,
   BrokenCircuitError,
+  checkOptions,
   IsolatedCircuitError,
+  PolicyBase,
   RateLimitRejectedError,
-} from '../../engine/errors.js';
-import type { Matcher } from '../../engine/matcher.js';
-import { ANYTHING, BOOLEAN, checkOptions, type Rules } from '../../engine/options.js';
-import { PolicyBase, requirePolicy } from '../../engine/policy-base.js';
-import type { AnyPolicy } from '../../engine/policy.js';
-import { runPolicy, type Next } from '../../engine/run.js';
+  requirePolicy,
+  runPolicy,
+  type AnyPolicy,
+  type CallContext,
+  type Matcher,
+  type Next,
+  type Rules,
+} from '../../engine/index.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { outgoingOf, type Route } from '../request.js';
 import { isOrigin } from '../url.js';

@@ -1,12 +1,16 @@
 import { partition } from '../../compose/partition.js';
-import { getAttribute } from '../../engine/call-attributes.js';
-import { toCallContext, type CallContext } from '../../engine/call.js';
-import type { Context } from '../../engine/context.js';
-import { intercept } from '../../engine/intercept.js';
-import { requirePolicy } from '../../engine/policy-base.js';
-import type { AnyPolicy } from '../../engine/policy.js';
-import type { Next, PolicyRun } from '../../engine/run.js';
-import { untilAborted } from '../../engine/wait.js';
+import {
+  getAttribute,
+  intercept,
+  requirePolicy,
+  toCallContext,
+  untilAborted,
+  type AnyPolicy,
+  type CallContext,
+  type Context,
+  type Next,
+  type PolicyRun,
+} from '../../engine/index.js';
 import { AMENDER } from '../amender.js';
 import { credentialsIn } from '../credentials.js';
 import { outgoingOf } from '../request.js';

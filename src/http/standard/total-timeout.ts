@@ -1,6 +1,4 @@
-import type { Context } from '../../engine/context.js';
-import { requirePolicy } from '../../engine/policy-base.js';
-import type { AnyPolicy } from '../../engine/policy.js';
+import { requirePolicy, type AnyPolicy, type Context } from '../../engine/index.js';
 import type { TimeoutOptions } from '../../policies/timeout.js';
 
 export const SHORTEST_TOTAL_MS = 30_000;

@@ -1,9 +1,11 @@
-import type { CallContext } from '../../engine/call.js';
-import type { CancelScope } from '../../engine/cancellation.js';
-import { dispose } from '../../engine/disposable-results.js';
-import { returned } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { closeScope } from '../../engine/run.js';
+import {
+  closeScope,
+  dispose,
+  returned,
+  type CallContext,
+  type CancelScope,
+  type PolicyBase,
+} from '../../engine/index.js';
 import { sourceOf, type Source } from '../../stream/source.js';
 import { Streams, type StreamSettings } from '../../stream/streams.js';
 import { cannotResume } from '../errors.js';

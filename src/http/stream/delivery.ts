@@ -1,4 +1,4 @@
-import { ignore } from '../../engine/outcome.js';
+import { ignore } from '../../engine/index.js';
 import { onCollected } from '../../stream/collected.js';
 import type { Flow } from '../../stream/flow.js';
 import type { Source } from '../../stream/source.js';

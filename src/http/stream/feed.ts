@@ -1,4 +1,4 @@
-import { ignore, thrown, type Outcome } from '../../engine/outcome.js';
+import { ignore, thrown, type Outcome } from '../../engine/index.js';
 import type { Source } from '../../stream/source.js';
 import type { Version } from './version.js';
 

@@ -1,36 +1,43 @@
-import type { CallContext } from '../../engine/call.js';
-import { disposableIn } from '../../engine/disposable-results.js';
-import { BrokenCircuitError, isLocalRejection, IsolatedCircuitError } from '../../engine/errors.js';
-import type { BreakEvent, HalfOpenEvent, Hook, ResetEvent } from '../../engine/events.js';
 import {
   allErrorsExcept,
-  failurePredicateOf,
-  MATCHER,
-  type FailurePredicate,
-  type Matcher,
-} from '../../engine/matcher.js';
-import {
   allows,
   BOOLEAN,
+  BrokenCircuitError,
   checkOptions,
+  disposableIn,
   DURATION,
   either,
+  failurePredicateOf,
   FUNCTION,
+  getProperty,
+  holdPermit,
+  isLocalRejection,
+  IsolatedCircuitError,
+  MATCHER,
+  now,
   OBJECT,
   resolveOption,
+  runAction,
+  serviceClock,
   SIZE,
+  StatefulPolicy,
   STRING,
+  type BreakEvent,
+  type CallContext,
+  type FailurePredicate,
+  type Fixed,
+  type HalfOpenEvent,
+  type Hook,
+  type Matcher,
+  type Next,
+  type Outcome,
+  type Policy,
   type PolicyOptions,
+  type Rejection,
+  type ResetEvent,
   type Rule,
   type Rules,
-} from '../../engine/options.js';
-import { getProperty, type Outcome } from '../../engine/outcome.js';
-import { holdPermit } from '../../engine/permit-revalidation.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import { serviceClock } from '../../engine/queue-time.js';
-import { runAction, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
-import { now } from '../../engine/time.js';
+} from '../../engine/index.js';
 import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
 import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';

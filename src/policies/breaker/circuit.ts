@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 import type { FailureCounter, TripRule } from './trip.js';
 
 export type CircuitState = 'closed' | 'open' | 'half-open' | 'isolated';

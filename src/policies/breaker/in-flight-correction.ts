@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 
 /** Whether so many failures among so many calls open the circuit. */
 export type ExceedsThreshold = (calls: number, failures: number) => boolean;

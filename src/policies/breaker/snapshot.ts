@@ -1,5 +1,4 @@
-import { allows, check, COUNT, FINITE, oneOf, type Rule } from '../../engine/options.js';
-import { now } from '../../engine/time.js';
+import { allows, check, COUNT, FINITE, now, oneOf, type Rule } from '../../engine/index.js';
 import type { Circuit, CircuitState } from './circuit.js';
 
 /** A breaker's state as JSON. Pass it to `restore` as it is. */

@@ -2,12 +2,12 @@ import {
   check,
   checkOptions,
   DURATION,
+  now,
   numberRule,
   objectWithMethod,
   PERIOD,
   SIZE,
-} from '../../engine/options.js';
-import { now } from '../../engine/time.js';
+} from '../../engine/index.js';
 import { RollingWindow, type Bucket } from '../shared/rolling-window.js';
 import { InFlightCorrection, type ExceedsThreshold } from './in-flight-correction.js';
 

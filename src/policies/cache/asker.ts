@@ -1,4 +1,4 @@
-import type { CallAttribute } from '../../engine/call-attributes.js';
+import type { CallAttribute } from '../../engine/index.js';
 import type { ResponseInfo } from '../../faults/response-info.js';
 import type { Shelf, Store } from './store.js';
 

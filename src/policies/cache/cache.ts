@@ -1,17 +1,28 @@
-import { getAttribute, setAttribute } from '../../engine/call-attributes.js';
-import type { CallContext } from '../../engine/call.js';
 import {
+  capture,
+  check,
+  closeScope,
   dependsOnFallback,
+  either,
+  failurePredicateOf,
+  getAttribute,
   isFallbackResult,
   markFallbackResult,
   markNestedFallback,
-} from '../../engine/fallback-marker.js';
-import { failurePredicateOf, type FailurePredicate } from '../../engine/matcher.js';
-import { check, either, oneOf, resolveOption, STRING } from '../../engine/options.js';
-import { capture, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
-import { PolicyBase } from '../../engine/policy-base.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import { closeScope, type Next } from '../../engine/run.js';
+  oneOf,
+  PolicyBase,
+  resolveOption,
+  setAttribute,
+  STRING,
+  thrown,
+  unwrap,
+  type CallContext,
+  type FailurePredicate,
+  type Fixed,
+  type Next,
+  type Outcome,
+  type Policy,
+} from '../../engine/index.js';
 import { ASKER, PASSER_BY, type Asker } from './asker.js';
 import { watchDeadlines } from './deadline.js';
 import { makeEntry, overdueMs, readEntry, valueOf, type CacheEntry } from './entry.js';

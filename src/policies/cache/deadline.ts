@@ -1,5 +1,10 @@
-import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
-import type { Action, CallContext } from '../../engine/call.js';
+import {
+  getAttribute,
+  setAttribute,
+  type Action,
+  type CallAttribute,
+  type CallContext,
+} from '../../engine/index.js';
 
 const DEADLINE: CallAttribute<number> = 'attemptDeadline';
 

@@ -1,9 +1,12 @@
-import type { CallContext } from '../../engine/call.js';
-import { CancelScope } from '../../engine/cancellation.js';
-import { abortError } from '../../engine/errors.js';
-import type { Outcome } from '../../engine/outcome.js';
-import { now } from '../../engine/time.js';
-import { keepRequestAlive, waitFor } from '../../engine/wait.js';
+import {
+  abortError,
+  CancelScope,
+  keepRequestAlive,
+  now,
+  waitFor,
+  type CallContext,
+  type Outcome,
+} from '../../engine/index.js';
 import type { Asker } from './asker.js';
 import type { CacheEntry, Content } from './entry.js';
 import { KeyMap } from './key-map.js';

@@ -1,6 +1,4 @@
-import { LinkedList, type Linked } from '../../engine/linked-list.js';
-import { checkOptions, LIMIT } from '../../engine/options.js';
-import { now } from '../../engine/time.js';
+import { checkOptions, LIMIT, LinkedList, now, type Linked } from '../../engine/index.js';
 import type { CacheEntry } from './entry.js';
 import { KeyMap } from './key-map.js';
 import type { CacheProvider } from './provider.js';

@@ -1,12 +1,3 @@
-import type { Context } from '../../engine/context.js';
-import type {
-  CacheErrorEvent,
-  CacheHitEvent,
-  CacheMissEvent,
-  CachePutEvent,
-  Hook,
-} from '../../engine/events.js';
-import { MATCHER, type Matcher } from '../../engine/matcher.js';
 import {
   BOOLEAN,
   checkOptions,
@@ -14,10 +5,18 @@ import {
   DURATION,
   either,
   FUNCTION,
+  MATCHER,
   STRING,
+  type Awaitable,
+  type CacheErrorEvent,
+  type CacheHitEvent,
+  type CacheMissEvent,
+  type CachePutEvent,
+  type Context,
+  type Hook,
+  type Matcher,
   type PolicyOptions,
-} from '../../engine/options.js';
-import type { Awaitable } from '../../engine/outcome.js';
+} from '../../engine/index.js';
 import { PROVIDER, type CacheProvider } from './provider.js';
 
 export interface CacheOptions<T = unknown> extends PolicyOptions {

@@ -1,5 +1,4 @@
-import type { Rule } from '../../engine/options.js';
-import { hasMethod } from '../../engine/outcome.js';
+import { hasMethod, type Rule } from '../../engine/index.js';
 import type { CacheEntry } from './entry.js';
 
 /** Where a cache keeps its entries. Each method may be async. A Keyv instance fits as it is. */

@@ -1,5 +1,4 @@
-import { isResponse, isWebStream } from '../../engine/disposable-results.js';
-import { getProperty, hasMethod, isObject } from '../../engine/outcome.js';
+import { getProperty, hasMethod, isObject, isResponse, isWebStream } from '../../engine/index.js';
 
 /** So many values of a result are looked at, the outermost first. */
 const MOST_VALUES = 1_000;

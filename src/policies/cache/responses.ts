@@ -1,5 +1,5 @@
 // What a server's answer allows, whichever client carried it. Other results have no answer.
-import type { FailurePredicate } from '../../engine/matcher.js';
+import type { FailurePredicate } from '../../engine/index.js';
 import { responseInfoOf, type ResponseInfo } from '../../faults/response-info.js';
 
 const directivesOf = (answer: ResponseInfo): string =>

@@ -1,4 +1,4 @@
-import { getProperty, isObject } from '../../engine/outcome.js';
+import { getProperty, isObject } from '../../engine/index.js';
 
 /** About what an engine spends on an object, and on a reference with the header of its target. */
 const OBJECT_BYTES = 56;

@@ -1,9 +1,13 @@
-import type { CallContext } from '../../engine/call.js';
-import type { CancelToken } from '../../engine/cancellation.js';
-import type { CacheErrorEvent } from '../../engine/events.js';
-import { hasMethod, ignore, isThenable } from '../../engine/outcome.js';
-import { startStallTolerantTimer } from '../../engine/time.js';
-import { waitFor } from '../../engine/wait.js';
+import {
+  hasMethod,
+  ignore,
+  isThenable,
+  startStallTolerantTimer,
+  waitFor,
+  type CacheErrorEvent,
+  type CallContext,
+  type CancelToken,
+} from '../../engine/index.js';
 import { FOREVER_MS, makeEntry, type CacheEntry } from './entry.js';
 import { KeyMap } from './key-map.js';
 import { inMemory } from './memory.js';

@@ -1,11 +1,18 @@
-import { CancelScope } from '../../engine/cancellation.js';
-import { isResponse } from '../../engine/disposable-results.js';
-import { rejectionName } from '../../engine/errors.js';
-import { dependsOnFallback } from '../../engine/fallback-marker.js';
-import type { FailurePredicate } from '../../engine/matcher.js';
-import { numberRule, resolveOption } from '../../engine/options.js';
-import { capture, errorOrValue, returned, type Outcome } from '../../engine/outcome.js';
-import { now, startWaitLimit } from '../../engine/time.js';
+import {
+  CancelScope,
+  capture,
+  dependsOnFallback,
+  errorOrValue,
+  isResponse,
+  now,
+  numberRule,
+  rejectionName,
+  resolveOption,
+  returned,
+  startWaitLimit,
+  type FailurePredicate,
+  type Outcome,
+} from '../../engine/index.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import { responseInfoOf } from '../../faults/response-info.js';
 import { attemptDeadline } from './deadline.js';

@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 
 export interface EstimatorSettings {
   readonly fraction: number;

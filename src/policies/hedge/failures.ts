@@ -1,6 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { isLocalRejection } from '../../engine/errors.js';
-import type { Outcome } from '../../engine/outcome.js';
+import { isLocalRejection, type CallContext, type Outcome } from '../../engine/index.js';
 
 /** An attempt that has ended. */
 export interface Ended {

@@ -1,26 +1,27 @@
-import type { CallContext } from '../../engine/call.js';
-import type { Context } from '../../engine/context.js';
-import type { HedgeEvent, Hook } from '../../engine/events.js';
 import {
   allErrorsExcept,
-  failurePredicateOf,
-  MATCHER,
-  type Matcher,
-} from '../../engine/matcher.js';
-import {
   checkOptions,
   DURATION,
   either,
+  failurePredicateOf,
   FUNCTION,
+  MATCHER,
   numberRule,
+  PolicyBase,
   resolveOption,
+  runFallbackAction,
   STRING,
+  type Awaitable,
+  type CallContext,
+  type Context,
+  type Fixed,
+  type HedgeEvent,
+  type Hook,
+  type Matcher,
+  type Next,
+  type Policy,
   type PolicyOptions,
-} from '../../engine/options.js';
-import type { Awaitable } from '../../engine/outcome.js';
-import { PolicyBase } from '../../engine/policy-base.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import { runFallbackAction, type Next } from '../../engine/run.js';
+} from '../../engine/index.js';
 import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
 import { Estimator } from './estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';

@@ -1,5 +1,11 @@
-import { check, checkOptions, numberRule, SIZE, type Rule } from '../../engine/options.js';
-import { getProperty } from '../../engine/outcome.js';
+import {
+  check,
+  checkOptions,
+  getProperty,
+  numberRule,
+  SIZE,
+  type Rule,
+} from '../../engine/index.js';
 import type { EstimatorSettings } from './estimator.js';
 
 export interface PercentileOptions {

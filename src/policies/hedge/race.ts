@@ -1,13 +1,24 @@
-import type { CallContext } from '../../engine/call.js';
-import { CancelScope, unregister, type AbortRegistration } from '../../engine/cancellation.js';
-import { dependsOn } from '../../engine/disposable-results.js';
-import { abortError } from '../../engine/errors.js';
-import type { GiveUpEvent, HedgeEvent, Hook } from '../../engine/events.js';
-import { capture, isThenable, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { trackBranch } from '../../engine/queue-time.js';
-import { closeScope, type Next } from '../../engine/run.js';
-import { startWaitLimit } from '../../engine/time.js';
+import {
+  abortError,
+  CancelScope,
+  capture,
+  closeScope,
+  dependsOn,
+  isThenable,
+  startWaitLimit,
+  thrown,
+  trackBranch,
+  unregister,
+  unwrap,
+  type AbortRegistration,
+  type CallContext,
+  type GiveUpEvent,
+  type HedgeEvent,
+  type Hook,
+  type Next,
+  type Outcome,
+  type PolicyBase,
+} from '../../engine/index.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { SpendableBudget } from '../shared/budget.js';
 import { Stopwatch, type Estimator } from './estimator.js';

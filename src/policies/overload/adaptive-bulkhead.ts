@@ -1,19 +1,27 @@
-import type { CallContext } from '../../engine/call.js';
-import { isLocalRejection, rejectionName } from '../../engine/errors.js';
 import {
   allErrorsExcept,
+  BOOLEAN,
+  check,
+  checkOptions,
   failurePredicateOf,
+  isLocalRejection,
+  LIMIT,
   MATCHER,
+  now,
+  numberRule,
+  queuedMs,
+  rejectionName,
+  serviceClock,
+  SIZE,
+  type CallContext,
   type FailurePredicate,
+  type Fixed,
   type Matcher,
-} from '../../engine/matcher.js';
-import { BOOLEAN, check, checkOptions, LIMIT, numberRule, SIZE } from '../../engine/options.js';
-import type { Outcome } from '../../engine/outcome.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import { queuedMs, serviceClock } from '../../engine/queue-time.js';
-import type { Next } from '../../engine/run.js';
-import type { Rejection } from '../../engine/stateful-policy.js';
-import { now } from '../../engine/time.js';
+  type Next,
+  type Outcome,
+  type Policy,
+  type Rejection,
+} from '../../engine/index.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { runAndRecord } from '../shared/outcome-recorder.js';
 import { LimitFinder } from './limit-finder.js';

@@ -1,28 +1,29 @@
-import type { CallContext } from '../../engine/call.js';
-import { isLocalRejection, ThrottleRejectedError } from '../../engine/errors.js';
-import type { Hook, RejectedEvent } from '../../engine/events.js';
 import {
   allErrorsExcept,
-  failurePredicateOf,
-  MATCHER,
-  type Matcher,
-} from '../../engine/matcher.js';
-import {
   BOOLEAN,
   checkOptions,
+  failurePredicateOf,
   FRACTION,
   FUNCTION,
+  isLocalRejection,
+  MATCHER,
+  now,
   numberRule,
   PERIOD,
   resolveOption,
   SIZE,
+  StatefulPolicy,
   STRING,
+  ThrottleRejectedError,
+  type CallContext,
+  type Fixed,
+  type Hook,
+  type Matcher,
+  type Next,
+  type Policy,
   type PolicyOptions,
-} from '../../engine/options.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import type { Next } from '../../engine/run.js';
-import { StatefulPolicy } from '../../engine/stateful-policy.js';
-import { now } from '../../engine/time.js';
+  type RejectedEvent,
+} from '../../engine/index.js';
 import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';
 import { RollingWindow } from '../shared/rolling-window.js';
 

@@ -1,7 +1,12 @@
-import { getAttribute, setAttribute, type CallAttribute } from '../../engine/call-attributes.js';
-import type { CallContext } from '../../engine/call.js';
-import { checkOptions, FINITE } from '../../engine/options.js';
-import { now } from '../../engine/time.js';
+import {
+  checkOptions,
+  FINITE,
+  getAttribute,
+  now,
+  setAttribute,
+  type CallAttribute,
+  type CallContext,
+} from '../../engine/index.js';
 import type { RetryBudget, SpendableBudget } from '../shared/budget.js';
 import { RollingWindow } from '../shared/rolling-window.js';
 

@@ -1,6 +1,3 @@
-import type { CallContext } from '../../engine/call.js';
-import type { Context } from '../../engine/context.js';
-import { RateLimitRejectedError } from '../../engine/errors.js';
 import {
   BOOLEAN,
   check,
@@ -8,18 +5,24 @@ import {
   COUNT,
   either,
   FUNCTION,
+  now,
   numberRule,
   oneOf,
   PERIOD,
+  RateLimitRejectedError,
   resolveOption,
+  resumeAfterWait,
+  runAction,
   SIZE,
+  startTimer,
+  StatefulPolicy,
+  type CallContext,
+  type Context,
+  type Next,
+  type Policy,
+  type Rejection,
   type Rules,
-} from '../../engine/options.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import type { Policy } from '../../engine/policy.js';
-import { runAction, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
-import { now, startTimer } from '../../engine/time.js';
+} from '../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { aheadOf, WaitQueue } from '../shared/wait-queue.js';
 import { changeQuota } from './handover.js';

@@ -1,4 +1,4 @@
-import { LinkedList, type Linked } from '../../engine/linked-list.js';
+import { LinkedList, type Linked } from '../../engine/index.js';
 import type { Quota } from './quota.js';
 
 /** Real callers would be slowed by an endless queue. These are not, so it needs an end. */

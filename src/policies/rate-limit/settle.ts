@@ -1,11 +1,18 @@
-import type { CallContext } from '../../engine/call.js';
-import type { Context } from '../../engine/context.js';
-import { isLocalRejection, rejectionName } from '../../engine/errors.js';
-import { reportOnce } from '../../engine/notify.js';
-import { check, FINITE } from '../../engine/options.js';
-import { isThenable, type Awaitable, type Outcome } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { onRunEnd, type Next } from '../../engine/run.js';
+import {
+  check,
+  FINITE,
+  isLocalRejection,
+  isThenable,
+  onRunEnd,
+  rejectionName,
+  reportOnce,
+  type Awaitable,
+  type CallContext,
+  type Context,
+  type Next,
+  type Outcome,
+  type PolicyBase,
+} from '../../engine/index.js';
 
 /** What a call turned out to cost, or `undefined` to keep the estimate. */
 export type ActualCost = (ended: {

@@ -1,4 +1,3 @@
-import type { Context } from '../../engine/context.js';
 import {
   checkOptions,
   DURATION,
@@ -8,9 +7,10 @@ import {
   numberRule,
   oneOf,
   resolveOption,
+  type Context,
+  type Outcome,
   type Rules,
-} from '../../engine/options.js';
-import type { Outcome } from '../../engine/outcome.js';
+} from '../../engine/index.js';
 
 /** What a wait is computed from. */
 export interface BackoffInput<T = unknown> {

@@ -1,29 +1,36 @@
-import type { CallContext } from '../../engine/call.js';
-import { isBrokenCircuit } from '../../engine/errors.js';
-import type { GiveUpEvent, Hook, RetryEvent } from '../../engine/events.js';
-import { forgetNestedFallbacks } from '../../engine/fallback-marker.js';
 import {
   allErrorsExcept,
-  failurePredicateOf,
-  MATCHER,
-  type Matcher,
-} from '../../engine/matcher.js';
-import {
+  capture,
   checkOptions,
   COUNT,
+  delay,
+  failurePredicateOf,
+  forgetNestedFallbacks,
   FUNCTION,
+  isBrokenCircuit,
+  isThenable,
+  MATCHER,
+  openStreamOf,
+  PolicyBase,
+  resumeAfterWait,
   shorthand,
   STRING,
+  trackWait,
+  untilAborted,
+  unwrap,
+  type Awaitable,
+  type CallContext,
+  type Fixed,
+  type GiveUpEvent,
+  type Hook,
+  type Matcher,
+  type Next,
+  type Outcome,
+  type Policy,
   type PolicyOptions,
+  type RetryEvent,
   type Rules,
-} from '../../engine/options.js';
-import { capture, isThenable, unwrap, type Awaitable, type Outcome } from '../../engine/outcome.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import { PolicyBase } from '../../engine/policy-base.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
-import { trackWait } from '../../engine/queue-time.js';
-import { openStreamOf, type Next } from '../../engine/run.js';
-import { delay, untilAborted } from '../../engine/wait.js';
+} from '../../engine/index.js';
 import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
 import type { BackoffInput } from './backoff.js';
 

@@ -1,6 +1,3 @@
-import { getAttribute } from '../../engine/call-attributes.js';
-import { toCallContext } from '../../engine/call.js';
-import { isLocalRejection } from '../../engine/errors.js';
 import {
   allows,
   BOOLEAN,
@@ -8,13 +5,20 @@ import {
   checkOptions,
   DURATION,
   either,
+  errorOrValue,
   FUNCTION,
+  getAttribute,
+  isLocalRejection,
+  isThenable,
   oneOf,
   resolveOption,
+  toCallContext,
+  type Awaitable,
+  type Fixed,
+  type Outcome,
+  type Policy,
   type Rule,
-} from '../../engine/options.js';
-import { errorOrValue, isThenable, type Awaitable, type Outcome } from '../../engine/outcome.js';
-import type { Fixed, Policy } from '../../engine/policy.js';
+} from '../../engine/index.js';
 import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { NEXT_TARGET_AVAILABLE } from '../shared/failover-hint.js';

@@ -1,5 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { objectWithMethod } from '../../engine/options.js';
+import { objectWithMethod, type CallContext } from '../../engine/index.js';
 
 /** Caps the extra load that the retries and hedges which share it may add. */
 export interface RetryBudget {

@@ -1,4 +1,4 @@
-import type { CallAttribute } from '../../engine/call-attributes.js';
+import type { CallAttribute } from '../../engine/index.js';
 
 /**
  * Left by a policy that has other places to send a call: the result or error that it gave up with,

@@ -1,12 +1,21 @@
-import type { CallContext, OpenStream } from '../../engine/call.js';
-import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
-import { rejectionName } from '../../engine/errors.js';
-import { isKnownSuccess } from '../../engine/matcher.js';
-import { reportOnce } from '../../engine/notify.js';
-import { isThenable, returned, thrown, unwrap, type Outcome } from '../../engine/outcome.js';
-import type { PolicyBase } from '../../engine/policy-base.js';
-import { serviceClock } from '../../engine/queue-time.js';
-import { openStreamOf, type Next } from '../../engine/run.js';
+import {
+  isKnownSuccess,
+  isThenable,
+  openStreamOf,
+  rejectionName,
+  reportOnce,
+  returned,
+  serviceClock,
+  thrown,
+  unregister,
+  unwrap,
+  type AbortRegistration,
+  type CallContext,
+  type Next,
+  type OpenStream,
+  type Outcome,
+  type PolicyBase,
+} from '../../engine/index.js';
 import { TimeoutAttribution } from './timeout-attribution.js';
 
 /**

@@ -1,7 +1,12 @@
-import type { CallContext } from '../../engine/call.js';
-import { getProperty } from '../../engine/outcome.js';
-import { hasDeadline, isQueued, queuedMs, serviceClock } from '../../engine/queue-time.js';
-import { now } from '../../engine/time.js';
+import {
+  getProperty,
+  hasDeadline,
+  isQueued,
+  now,
+  queuedMs,
+  serviceClock,
+  type CallContext,
+} from '../../engine/index.js';
 
 /** How the time of a timeout was spent. Its error carries this as `_expiry`. */
 export interface Expiry {

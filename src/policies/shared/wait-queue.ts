@@ -1,9 +1,13 @@
-import type { CallContext } from '../../engine/call.js';
-import { unregister, type AbortRegistration } from '../../engine/cancellation.js';
-import { LinkedList, type Linked } from '../../engine/linked-list.js';
-import { trackWait } from '../../engine/queue-time.js';
-import { startWaitLimit } from '../../engine/time.js';
-import { keepRequestAlive } from '../../engine/wait.js';
+import {
+  keepRequestAlive,
+  LinkedList,
+  startWaitLimit,
+  trackWait,
+  unregister,
+  type AbortRegistration,
+  type CallContext,
+  type Linked,
+} from '../../engine/index.js';
 import { compare, insert, lastUpTo, remove, type RankNode } from './priority-treap.js';
 
 /** How a wait ends: admitted (true), out of time (false), or dropped from the queue (null). */

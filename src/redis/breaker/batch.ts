@@ -1,6 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import type { Outcome } from '../../engine/outcome.js';
-import { now } from '../../engine/time.js';
+import { now, type CallContext, type Outcome } from '../../engine/index.js';
 import type { Counts } from './protocol.js';
 
 /** A failure to blame a break on: what `breakMs` and `onBreak` are shown. */

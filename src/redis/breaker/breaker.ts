@@ -1,10 +1,12 @@
-import type { CallContext } from '../../engine/call.js';
-import { reportOnce } from '../../engine/notify.js';
-import type { Outcome } from '../../engine/outcome.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import type { Fixed } from '../../engine/policy.js';
-import type { Next } from '../../engine/run.js';
-import { now } from '../../engine/time.js';
+import {
+  now,
+  reportOnce,
+  resumeAfterWait,
+  type CallContext,
+  type Fixed,
+  type Next,
+  type Outcome,
+} from '../../engine/index.js';
 import {
   BREAKER_RULES,
   BreakerPolicy,

@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 import type { Command, Reply } from './protocol.js';
 
 /** An instance that was idle for this long may have missed a command, so it vouches for none. */

@@ -1,6 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { ignore, type Outcome } from '../../engine/outcome.js';
-import { now } from '../../engine/time.js';
+import { ignore, now, type CallContext, type Outcome } from '../../engine/index.js';
 import type { Circuit } from '../../policies/breaker/circuit.js';
 import { randomId, type Keys } from '../keys.js';
 import type { Link } from '../link.js';

@@ -1,4 +1,4 @@
-import { now, startTimer } from '../../engine/time.js';
+import { now, startTimer } from '../../engine/index.js';
 import type { Link } from '../link.js';
 
 /** How often a busy instance talks to Redis. */

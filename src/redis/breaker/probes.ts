@@ -1,6 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import type { Next } from '../../engine/run.js';
+import { resumeAfterWait, type CallContext, type Next } from '../../engine/index.js';
 import type { BreakerPolicy } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
 import { holdFor } from '../link.js';

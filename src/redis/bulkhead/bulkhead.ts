@@ -1,11 +1,18 @@
-import type { CallContext } from '../../engine/call.js';
-import { BulkheadRejectedError } from '../../engine/errors.js';
-import { BOOLEAN, PERIOD, SIZE } from '../../engine/options.js';
-import { isFunction } from '../../engine/outcome.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import type { Policy, PolicyDescription } from '../../engine/policy.js';
-import { onRunEnd, type Next } from '../../engine/run.js';
-import { StatefulPolicy, type Rejection } from '../../engine/stateful-policy.js';
+import {
+  BOOLEAN,
+  BulkheadRejectedError,
+  isFunction,
+  onRunEnd,
+  PERIOD,
+  resumeAfterWait,
+  SIZE,
+  StatefulPolicy,
+  type CallContext,
+  type Next,
+  type Policy,
+  type PolicyDescription,
+  type Rejection,
+} from '../../engine/index.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
 import { keysFor } from '../keys.js';
 import { Link } from '../link.js';

@@ -1,5 +1,4 @@
-import { ignore } from '../../engine/outcome.js';
-import { now } from '../../engine/time.js';
+import { ignore, now } from '../../engine/index.js';
 import { randomId, type Keys } from '../keys.js';
 import type { Link } from '../link.js';
 import { bulkheadScript } from './script.js';

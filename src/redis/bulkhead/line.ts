@@ -1,5 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { now, startTimer } from '../../engine/time.js';
+import { now, startTimer, type CallContext } from '../../engine/index.js';
 import { WaitQueue } from '../../policies/shared/wait-queue.js';
 import { Arrivals, isCancelled, priorityOf, type Arrival } from '../arrivals.js';
 import { PAUSE_MS } from '../link.js';

@@ -1,5 +1,14 @@
-import { check, STRING, type Rule } from '../../engine/options.js';
-import { getProperty, ignore, isFunction, returned, thrown, unwrap } from '../../engine/outcome.js';
+import {
+  check,
+  getProperty,
+  ignore,
+  isFunction,
+  returned,
+  STRING,
+  thrown,
+  unwrap,
+  type Rule,
+} from '../../engine/index.js';
 import type { CacheEntry } from '../../policies/cache/entry.js';
 import type { CacheProvider } from '../../policies/cache/provider.js';
 import { hasCode, textOf } from '../client.js';

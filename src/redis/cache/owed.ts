@@ -1,5 +1,4 @@
-import { ignore } from '../../engine/outcome.js';
-import { now } from '../../engine/time.js';
+import { ignore, now } from '../../engine/index.js';
 import type { CacheEntry } from '../../policies/cache/entry.js';
 import { PAUSE_MS } from '../link.js';
 

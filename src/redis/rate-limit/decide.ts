@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 import type { Quota } from '../../policies/rate-limit/quota.js';
 import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js';
 

@@ -1,5 +1,4 @@
-import { LinkedList, type Linked } from '../../engine/linked-list.js';
-import { now } from '../../engine/time.js';
+import { LinkedList, now, type Linked } from '../../engine/index.js';
 import type { Request } from './decide.js';
 import type { Start } from './ledger.js';
 import { entryFor } from './request.js';

@@ -1,4 +1,4 @@
-import { now } from '../../engine/time.js';
+import { now } from '../../engine/index.js';
 import { changeQuota } from '../../policies/rate-limit/handover.js';
 import { quotaFor, type Quota, type QuotaSettings } from '../../policies/rate-limit/quota.js';
 import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js';

@@ -1,5 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
-import { now, startTimer } from '../../engine/time.js';
+import { now, startTimer, type CallContext } from '../../engine/index.js';
 import { WaitQueue, type Waiter } from '../../policies/shared/wait-queue.js';
 import { Arrivals, isCancelled, type Arrival } from '../arrivals.js';
 import { QUEUE, START } from './decide.js';

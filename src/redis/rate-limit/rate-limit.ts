@@ -1,9 +1,13 @@
-import type { CallContext } from '../../engine/call.js';
-import { COUNT, resolveOption } from '../../engine/options.js';
-import { resumeAfterWait } from '../../engine/permit-revalidation.js';
-import type { Policy, PolicyDescription } from '../../engine/policy.js';
-import type { Next } from '../../engine/run.js';
-import type { Rejection } from '../../engine/stateful-policy.js';
+import {
+  COUNT,
+  resolveOption,
+  resumeAfterWait,
+  type CallContext,
+  type Next,
+  type Policy,
+  type PolicyDescription,
+  type Rejection,
+} from '../../engine/index.js';
 import {
   RateLimitPolicy,
   rateLimitRules,

@@ -1,4 +1,4 @@
-import type { CallContext } from '../../engine/call.js';
+import type { CallContext } from '../../engine/index.js';
 import { aheadOf, type WaitQueue } from '../../policies/shared/wait-queue.js';
 import { priorityOf } from '../arrivals.js';
 import type { Entry, Request } from './decide.js';

@@ -1,20 +1,26 @@
-import type { CallContext } from '../../../engine/call.js';
-import { RateLimitRejectedError } from '../../../engine/errors.js';
-import { LinkedList, type Linked } from '../../../engine/linked-list.js';
-import { BOOLEAN, checkOptions, FUNCTION } from '../../../engine/options.js';
 import {
+  BOOLEAN,
+  checkOptions,
+  FUNCTION,
   isThenable,
+  LinkedList,
+  now,
+  openStreamOf,
+  RateLimitRejectedError,
+  resumeAfterWait,
   returned,
+  startTimer,
+  StatefulPolicy,
   thrown,
   unwrap,
   type Awaitable,
+  type CallContext,
+  type Linked,
+  type Next,
   type Outcome,
-} from '../../../engine/outcome.js';
-import { resumeAfterWait } from '../../../engine/permit-revalidation.js';
-import type { Policy } from '../../../engine/policy.js';
-import { openStreamOf, type Next } from '../../../engine/run.js';
-import { StatefulPolicy, type Rejection } from '../../../engine/stateful-policy.js';
-import { now, startTimer } from '../../../engine/time.js';
+  type Policy,
+  type Rejection,
+} from '../../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
 import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
 import { wasKeptBack } from '../settle.js';

@@ -1,8 +1,14 @@
-import type { CallContext } from '../../../engine/call.js';
-import { reportOnce } from '../../../engine/notify.js';
-import { BOOLEAN, checkOptions, DURATION } from '../../../engine/options.js';
-import { isThenable, type Awaitable, type Outcome } from '../../../engine/outcome.js';
-import { untilAborted } from '../../../engine/wait.js';
+import {
+  BOOLEAN,
+  checkOptions,
+  DURATION,
+  isThenable,
+  reportOnce,
+  untilAborted,
+  type Awaitable,
+  type CallContext,
+  type Outcome,
+} from '../../../engine/index.js';
 import { advertisedQuotasOf, type AdvertisedQuota } from '../../../faults/rate-limit-headers.js';
 import { responseInfoOf } from '../../../faults/response-info.js';
 import { retryAfterOf } from '../../../faults/retry-after.js';

@@ -1,0 +1,169 @@
+// What the rest of `src/` may use of the engine. The lint allows no other way in.
+export {
+  CallContext,
+  CONTEXT,
+  enclosingContext,
+  toCallContext,
+  type Action,
+  type OpenStream,
+  type PolicyContainer,
+  type StreamingCall,
+} from './call.js';
+export { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
+export {
+  CancelScope,
+  CancelToken,
+  fromSignal,
+  unregister,
+  type AbortListener,
+  type AbortRegistration,
+} from './cancellation.js';
+export type { Context, ExecuteOptions } from './context.js';
+export { createRootContext, EXECUTE_RULES } from './create-context.js';
+export { definePolicy } from './define-policy.js';
+export {
+  closeStream,
+  dependsOn,
+  disposableIn,
+  dispose,
+  isResponse,
+  isStream,
+  isWebStream,
+} from './disposable-results.js';
+export {
+  abortError,
+  BrokenCircuitError,
+  BulkheadRejectedError,
+  isBrokenCircuit,
+  isLocalRejection,
+  IsolatedCircuitError,
+  PolicyRejectedError,
+  RateLimitRejectedError,
+  rejectionName,
+  ThrottleRejectedError,
+  TimeoutRejectedError,
+} from './errors.js';
+export type {
+  BreakEvent,
+  CacheErrorEvent,
+  CacheHitEvent,
+  CacheMissEvent,
+  CachePutEvent,
+  CustomPolicyEvent,
+  DependencyCallEvent,
+  EventFields,
+  FailoverEvent,
+  FallbackEvent,
+  GiveUpEvent,
+  HalfOpenEvent,
+  HedgeEvent,
+  Hook,
+  InjectEvent,
+  Listener,
+  PolicyEvent,
+  RejectedEvent,
+  ResetEvent,
+  RetryEvent,
+  TimeoutEvent,
+} from './events.js';
+export {
+  dependsOnFallback,
+  forgetNestedFallbacks,
+  isFallbackResult,
+  markFallbackResult,
+  markNestedFallback,
+} from './fallback-marker.js';
+export { intercept } from './intercept.js';
+export { LinkedList, type Linked } from './linked-list.js';
+export { LOGGER, writeLog, type Logger, type LogLevel } from './log.js';
+export {
+  allErrorsExcept,
+  failurePredicateOf,
+  handleAll,
+  handleWhen,
+  isKnownSuccess,
+  MATCHER,
+  type FailurePredicate,
+  type Matcher,
+} from './matcher.js';
+export { notify, reportOnce } from './notify.js';
+export {
+  allows,
+  ANYTHING,
+  BOOLEAN,
+  check,
+  checkOptions,
+  COUNT,
+  DURATION,
+  either,
+  FINITE,
+  formatValue,
+  FRACTION,
+  FUNCTION,
+  LIMIT,
+  numberRule,
+  OBJECT,
+  objectWithMethod,
+  oneOf,
+  PERIOD,
+  resolveOption,
+  shorthand,
+  SIGNAL,
+  SIZE,
+  STRING,
+  type PolicyOptions,
+  type Rule,
+  type Rules,
+} from './options.js';
+export {
+  capture,
+  errorOrValue,
+  getProperty,
+  hasMethod,
+  ignore,
+  isFunction,
+  isObject,
+  isThenable,
+  returned,
+  thrown,
+  unwrap,
+  type Awaitable,
+  type Outcome,
+} from './outcome.js';
+export { holdPermit, resumeAfterWait, type PermitIssuer } from './permit-revalidation.js';
+export type {
+  AcceptedBy,
+  AddedBy,
+  AnyPolicy,
+  Fixed,
+  Policy,
+  PolicyDescription,
+  PolicyWrap,
+} from './policy.js';
+export { POLICY, PolicyBase, requirePolicy, Wrap } from './policy-base.js';
+export { policyOf, type PolicySource } from './policy-source.js';
+export {
+  hasDeadline,
+  isQueued,
+  queuedMs,
+  serviceClock,
+  trackBranch,
+  trackPoolWait,
+  trackWait,
+} from './queue-time.js';
+export {
+  closeScope,
+  closeScopeAfter,
+  invokeAction,
+  onRunEnd,
+  openStreamOf,
+  runAction,
+  runFallbackAction,
+  runPolicy,
+  type Interceptor,
+  type Next,
+  type PolicyRun,
+} from './run.js';
+export { StatefulPolicy, type Rejection } from './stateful-policy.js';
+export { now, stallGraceMs, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
+export { delay, keepRequestAlive, untilAborted, waitFor } from './wait.js';
