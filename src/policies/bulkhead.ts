@@ -129,9 +129,9 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   #waitForSlot(next: Next, context: CallContext): Promise<unknown> {
     const { maxWaitMs } = this._settings;
     return this.#queue._wait(context, maxWaitMs).then((result) => {
-      if (result) return this.#holdSlot(resumeAfterWait(next, context), context);
+      if (result === 'admitted') return this.#holdSlot(resumeAfterWait(next, context), context);
       const reason =
-        result === null ? 'dropped for a higher priority' : `no slot after ${maxWaitMs} ms`;
+        result === 'evicted' ? 'dropped for a higher priority' : `no slot after ${maxWaitMs} ms`;
       return this._reject(context, this.#rejection(reason));
     });
   }

@@ -85,7 +85,7 @@ class GatePolicy extends StatefulPolicy implements Gate {
       this.#entering++;
       this.#queue._first._admit();
     }
-    while (this.#state === 'closed' && this.#queue._first) this.#queue._first._leave(false);
+    while (this.#state === 'closed' && this.#queue._first) this.#queue._first._leave('timed-out');
   });
 
   constructor({ name, queue = 10_000, maxWaitMs = Infinity, onRejected }: GateOptions) {
@@ -152,13 +152,15 @@ class GatePolicy extends StatefulPolicy implements Gate {
     if (!this.#queue._makeRoom(context, queue))
       return this.#rejectCall(context, 'paused, and full');
     return this.#queue._wait(context, maxWaitMs).then((waited) => {
-      if (waited) {
+      if (waited === 'admitted') {
         this.#entering--;
         return this.#admit((admitted) => resumeAfterWait(next, admitted), context);
       }
       if (this.#state === 'closed') return this.#rejectCall(context, 'closed');
       const reason =
-        waited === null ? 'dropped for a higher priority' : `still paused after ${maxWaitMs} ms`;
+        waited === 'evicted'
+          ? 'dropped for a higher priority'
+          : `still paused after ${maxWaitMs} ms`;
       return this.#rejectCall(context, reason);
     });
   }

@@ -17,7 +17,11 @@ import { causeChainOf } from '../../faults/cause-chain.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { BreakerPolicy, type CircuitBreakerOptions } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit, CircuitState } from '../../policies/breaker/circuit.js';
-import { runAndRecord, type RecordOutcome } from '../../policies/shared/outcome-recorder.js';
+import {
+  runAndRecord,
+  type Classification,
+  type RecordOutcome,
+} from '../../policies/shared/outcome-recorder.js';
 
 /** A wrong `Retry-After` must not take a target out for the life of the process. */
 const LONGEST_REST_MS = 86_400_000;
@@ -112,12 +116,16 @@ export class Health extends BreakerPolicy {
   _runWhileOut(next: Next, context: CallContext): Promise<unknown> {
     const changes = this.#changes;
     const admission = holdPermit(context, this.#lastResort, undefined);
-    const report: RecordOutcome = (failed, outcome) => {
+    const report: RecordOutcome = (classification, outcome) => {
       admission._context = undefined;
       if (outcome && this.#faults.has(outcome)) {
         this.#restIfAsked(outcome, context);
         this.#observer._onFault(context, outcome);
-      } else if (failed === false && changes === this.#changes && this._restUntil <= now()) {
+      } else if (
+        classification === 'success' &&
+        changes === this.#changes &&
+        this._restUntil <= now()
+      ) {
         this._transitionTo('closed', context);
       }
     };
@@ -126,15 +134,15 @@ export class Health extends BreakerPolicy {
 
   override _record(
     ticket: CircuitPermit,
-    failed: boolean | undefined,
+    classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
     if (ticket._overdueAt === this.#probeUntil) this.#holdForProbe(0);
-    const fault = failed !== false && this.#faults.has(outcome);
+    const fault = classification !== 'success' && this.#faults.has(outcome);
     // A rest disowns the ticket, so the target's own word on how long to wait is what counts.
     if (fault) this.#restIfAsked(outcome, context);
-    super._record(ticket, failed, outcome, context);
+    super._record(ticket, classification, outcome, context);
     if (fault) this.#observer._onFault(context, outcome);
   }
 

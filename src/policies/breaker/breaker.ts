@@ -40,7 +40,11 @@ import {
 } from '../../engine/index.js';
 import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
-import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';
+import {
+  runAndRecord,
+  type Classification,
+  type RecordOutcome,
+} from '../shared/outcome-recorder.js';
 import { Circuit, type CircuitPermit, type CircuitState } from './circuit.js';
 import { restoreSnapshot, takeSnapshot, type CircuitSnapshot } from './snapshot.js';
 import { consecutiveFailures, TRIP, type Trip, type TripRule } from './trip.js';
@@ -172,14 +176,18 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const isProbe = permit._overdueAt !== undefined;
     const { _inFlight: inFlight } = this._circuit._counter;
     const sequence = inFlight?._onStart() ?? 0;
-    const record: RecordOutcome = (failed, outcome, committedAt) => {
+    const record: RecordOutcome = (classification, outcome, committedAt) => {
       if (held) held._context = undefined;
       inFlight?._onEnd(sequence);
-      if (failed === false && slowAt && (committedAt ?? serviceClock(context)) >= slowAt) {
-        failed = true;
+      if (
+        classification === 'success' &&
+        slowAt &&
+        (committedAt ?? serviceClock(context)) >= slowAt
+      ) {
+        classification = 'failure';
         (this.#slowSuccesses ??= new WeakSet()).add(outcome as Outcome);
       }
-      this._record(permit, failed, outcome as Outcome, context);
+      this._record(permit, classification, outcome as Outcome, context);
     };
     // Else a long stream would open the circuit on itself by its cuts, although it makes progress.
     const resumes = !!context._call._streaming?._resumptionOf(context);
@@ -189,11 +197,11 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   /** Counts a call, and changes state if that is due. */
   _record(
     permit: CircuitPermit,
-    failed: boolean | undefined,
+    classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
-    const nextState = this._circuit._record(permit, failed);
+    const nextState = this._circuit._record(permit, classification);
     if (nextState === 'open')
       this._transitionTo('open', context, this._nextBreakMs(outcome, context), outcome);
     else if (nextState) this._transitionTo(nextState, context);

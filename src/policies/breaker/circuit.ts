@@ -1,4 +1,5 @@
 import { now } from '../../engine/index.js';
+import type { Classification } from '../shared/outcome-recorder.js';
 import type { FailureCounter, TripRule } from './trip.js';
 
 export type CircuitState = 'closed' | 'open' | 'half-open' | 'isolated';
@@ -89,15 +90,18 @@ export class Circuit {
    * Ends a call that failed, succeeded or (`undefined`) counts for nothing, and gives the state to
    * move to, if any. An overdue probe still counts, or a slow dependency could never recover.
    */
-  _record(permit: CircuitPermit, failed: boolean | undefined): 'open' | 'closed' | undefined {
+  _record(permit: CircuitPermit, classification: Classification): 'open' | 'closed' | undefined {
     if (!this._isPermitValid(permit)) return undefined;
+    const failed = classification === 'failure';
     if (this._storedState === 'closed') {
-      const tripped = failed !== undefined && this._counter._add(1, +failed);
+      const tripped = classification !== 'ignored' && this._counter._add(1, +failed);
       // A success may be the call that fills the window, but is no reason to open.
       return tripped && failed ? 'open' : undefined;
     }
     this.#runningProbes = this.#runningProbes.filter((probe) => probe !== permit);
     if (failed) return 'open';
-    return failed === false && ++this.#passedProbes >= this._probes ? 'closed' : undefined;
+    return classification === 'success' && ++this.#passedProbes >= this._probes
+      ? 'closed'
+      : undefined;
   }
 }

@@ -23,7 +23,7 @@ import {
   type Rejection,
 } from '../../engine/index.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
-import { runAndRecord } from '../shared/outcome-recorder.js';
+import { runAndRecord, type Classification } from '../shared/outcome-recorder.js';
 import { LimitFinder } from './limit-finder.js';
 import type { Ending } from './limit/round.js';
 
@@ -136,10 +136,10 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     const startedAt = serviceClock(context);
     const ticket = this.#finder._begin(startedAt + queuedMs(context), this.active);
     this.#followFinder(context);
-    return runAndRecord(this, next, context, (failed, outcome, committedAt) => {
+    return runAndRecord(this, next, context, (classification, outcome, committedAt) => {
       const at = now();
       const answeredAt = committedAt ?? at - queuedMs(context);
-      this.#finder._end(ticket, at, answeredAt - startedAt, endingOf(failed, outcome));
+      this.#finder._end(ticket, at, answeredAt - startedAt, endingOf(classification, outcome));
       this.#followFinder(context);
     });
   }
@@ -153,7 +153,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   }
 }
 
-function endingOf(failed: boolean | undefined, outcome: Outcome | undefined): Ending {
-  if (failed !== undefined) return failed ? 'fault' : 'success';
+function endingOf(classification: Classification, outcome: Outcome | undefined): Ending {
+  if (classification !== 'ignored') return classification === 'failure' ? 'fault' : 'success';
   return outcome?.threw && !rejectionName(outcome.error) ? 'declined' : 'unknown';
 }

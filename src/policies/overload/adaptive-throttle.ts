@@ -164,7 +164,8 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   }
 
   /** An error that is not handled, such as "not found", is still an answer: it was accepted. */
-  readonly #count: RecordOutcome = (refused, outcome) => {
+  readonly #count: RecordOutcome = (classification, outcome) => {
+    const refused = classification === 'failure';
     const at = now();
     this.#sent._add(at, 0, 1);
     if (!outcome || (!refused && outcome.threw && isLocalRejection(outcome.error))) return;

@@ -152,7 +152,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     }
     for (let waiter = this.#queue._first, next; waiter; waiter = next) {
       next = waiter._next;
-      if (waiter._cost > this.#quota._capacity && !settings.observeOnly) waiter._leave(false);
+      if (waiter._cost > this.#quota._capacity && !settings.observeOnly) waiter._leave('timed-out');
     }
     this.#advance(at);
   }
@@ -180,13 +180,13 @@ export class RateLimitPolicy extends StatefulPolicy {
     }
     const turn = this.#queue._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost);
     if (!this.#stopTimer || this.#queue._first?._context === context) this.#advance();
-    return turn.then((admitted) => {
+    return turn.then((result) => {
       const at = now();
-      if (admitted)
+      if (result === 'admitted')
         return this.#runCharged((layer) => resumeAfterWait(next, layer), context, cost, at);
       const retryAfterMs =
         cost > this.#quota._capacity ? Infinity : this.#waitMs(context, cost, at);
-      return this._reject(context, this._refusal(cost, retryAfterMs, admitted === null));
+      return this._reject(context, this._refusal(cost, retryAfterMs, result === 'evicted'));
     });
   }
 

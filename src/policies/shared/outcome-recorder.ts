@@ -19,12 +19,17 @@ import {
 import { TimeoutAttribution } from './timeout-attribution.js';
 
 /**
- * Hears what a call says about the dependency's health: it failed, it succeeded, or (`undefined`)
- * it says nothing, as a cancellation, an unhandled error or a timeout that our own waits used up
- * does. A stream reports at its end, and its latency runs until `committedAt` on `serviceClock`.
+ * What a call shows about the dependency's health. A call is ignored if it was cancelled, if it
+ * threw an error that the matcher does not handle, or if it timed out because of its queue time.
+ */
+export type Classification = 'success' | 'failure' | 'ignored';
+
+/**
+ * Counts one call. `outcome` is absent if the call was cancelled or its matcher threw. A stream is
+ * counted when it ends, and `committedAt` is then the time of its commit on `serviceClock`.
  */
 export type RecordOutcome = (
-  failed: boolean | undefined,
+  classification: Classification,
   outcome?: Outcome,
   committedAt?: number,
 ) => void;
@@ -67,7 +72,7 @@ class OutcomeRecorder {
     this._startedAt = this._timeoutAttribution._onStart(_context);
     const scope = _context._scope;
     // A hook that ran just now may have cancelled the call.
-    if (scope?.aborted) this._record(undefined);
+    if (scope?.aborted) this._record('ignored');
     else this._abortRegistration = scope?._register(this._onAbort.bind(this));
   }
 
@@ -96,7 +101,7 @@ class OutcomeRecorder {
     return isFault.then(
       (fault) => this._recordAndPassOn(outcome, fault),
       (error: unknown) => {
-        this._record(undefined);
+        this._record('ignored');
         this._policy._discard(this._context, outcome);
         throw error;
       },
@@ -109,15 +114,15 @@ class OutcomeRecorder {
         const inside = this._timedOut ? this._context : undefined;
         const counts =
           !outcome.threw || this._timeoutAttribution._countsAsFailure(outcome.error, inside);
-        this._record(counts || undefined, outcome);
+        this._record(counts ? 'failure' : 'ignored', outcome);
       } else if (outcome.threw) {
         if (!rejectionName(outcome.error)) this._timeoutAttribution._onResponse(this._context);
-        this._record(undefined, outcome);
+        this._record('ignored', outcome);
       } else {
         this._timeoutAttribution._onResponse(this._context, this._startedAt);
         const stream = !this._succeedsAtCommit && openStreamOf(this._context, outcome.value);
         if (stream) this._awaitEnd(stream);
-        else this._record(false, outcome);
+        else this._record('success', outcome);
       }
     } catch (error) {
       // A breaker's `breakMs` failed, and its error takes the outcome's place.
@@ -130,8 +135,8 @@ class OutcomeRecorder {
   private _awaitEnd(stream: OpenStream): void {
     this._committedAt = serviceClock(this._context);
     stream._onEnd((end) => {
-      if (!end.threw) this._record(false, end);
-      else if (this._context._scope?.aborted) this._record(undefined);
+      if (!end.threw) this._record('success', end);
+      else if (this._context._scope?.aborted) this._record('ignored');
       else void this._classifyInBackground(end.error);
     });
   }
@@ -139,7 +144,7 @@ class OutcomeRecorder {
   private _onAbort(reason: unknown, timedOutCall?: object): void {
     this._timedOut = timedOutCall === this._context._call;
     if (this._timedOut) void this._classifyInBackground(reason);
-    else this._record(undefined);
+    else this._record('ignored');
   }
 
   /** Judges an error that reaches the caller by another way, so that nothing can replace it. */
@@ -151,10 +156,10 @@ class OutcomeRecorder {
     }
   }
 
-  private _record(failed: boolean | undefined, outcome?: Outcome): void {
+  private _record(classification: Classification, outcome?: Outcome): void {
     if (this._recorded) return;
     this._recorded = true;
     unregister(this._abortRegistration);
-    this._listener(failed, outcome, this._committedAt);
+    this._listener(classification, outcome, this._committedAt);
   }
 }

@@ -10,8 +10,8 @@ import {
 } from '../../engine/index.js';
 import { compare, insert, lastUpTo, remove, type RankNode } from './priority-treap.js';
 
-/** How a wait ends: admitted (true), out of time (false), or dropped from the queue (null). */
-export type WaitResult = boolean | null;
+/** How a wait ends. A waiter is evicted when a full queue needs its place for a higher priority. */
+export type WaitResult = 'admitted' | 'timed-out' | 'evicted';
 
 /** The waiters of one rank. They stand together in the queue. */
 interface Level extends RankNode<Level> {
@@ -37,7 +37,7 @@ export class Waiter implements Linked<Waiter> {
 
   /** Takes the waiter out of the queue and lets its call go on. */
   _admit(): void {
-    this._leave(true);
+    this._leave('admitted');
   }
 
   /** Takes the waiter out of the queue, if it is still there, and ends its wait with `result`. */
@@ -72,7 +72,7 @@ export class WaitQueue extends LinkedList<Waiter> {
     if (this._size < capacity) return true;
     const last = this._last;
     if (!last || last._context._call._priority >= context._call._priority) return false;
-    last._leave(null);
+    last._leave('evicted');
     return true;
   }
 
@@ -83,13 +83,13 @@ export class WaitQueue extends LinkedList<Waiter> {
       const waiter = new Waiter(this, context, cost, resolve);
       waiter._abortRegistration = context._scope?._register((reason) => {
         reject(reason);
-        waiter._leave(false);
+        waiter._leave('timed-out');
         this._advance();
       });
       waiter._stopTimer = startWaitLimit(maxWaitMs, () => {
         // Its turn may fall in this very millisecond.
         this._advance();
-        waiter._leave(false);
+        waiter._leave('timed-out');
         this._advance();
       });
       this.#add(waiter, goesFirst);

@@ -14,6 +14,7 @@ import {
   type CircuitBreakerOptions,
 } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
+import type { Classification } from '../../policies/shared/outcome-recorder.js';
 import { keysFor } from '../keys.js';
 import { holdFor, Link } from '../link.js';
 import {
@@ -166,11 +167,11 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
 
   override _record(
     ticket: CircuitPermit,
-    failed: boolean | undefined,
+    classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
-    const count = (): void => this.#count(ticket, failed, outcome, context);
+    const count = (): void => this.#count(ticket, classification, outcome, context);
     const confirming = this.#probes._unconfirmed.get(ticket);
     if (confirming) {
       confirming
@@ -181,17 +182,17 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
 
   #count(
     ticket: CircuitPermit,
-    failed: boolean | undefined,
+    classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
     const circuit = this._circuit;
     const fleet = this.#fleet;
     const counts =
-      failed !== undefined && fleet._state === 'closed' && circuit._isPermitValid(ticket);
-    const verdict = circuit._record(ticket, failed);
+      classification !== 'ignored' && fleet._state === 'closed' && circuit._isPermitValid(ticket);
+    const verdict = circuit._record(ticket, classification);
     try {
-      if (counts) fleet._count(failed, outcome, context, verdict === 'open');
+      if (counts) fleet._count(classification === 'failure', outcome, context, verdict === 'open');
       if (verdict === 'closed') {
         if (fleet._state === 'open') fleet._publish();
         this._transitionTo(verdict, context);
@@ -201,7 +202,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
         this.#open({ _outcome: outcome, _context: context }, forAll);
       }
     } finally {
-      this.#probes._end(ticket, failed === false);
+      this.#probes._end(ticket, classification === 'success');
     }
   }
 

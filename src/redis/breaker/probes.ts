@@ -34,7 +34,7 @@ export class Probes {
     try {
       granted = await holdFor(context, claim);
     } catch (reason) {
-      breaker._circuit._record(ticket, undefined);
+      breaker._circuit._record(ticket, 'ignored');
       fleet._endProbe(id, false);
       throw reason;
     }
@@ -42,7 +42,7 @@ export class Probes {
       this.#places.set(ticket, { _id: id, _epoch: epoch });
       return breaker._runAdmitted(goOn, context, ticket);
     }
-    breaker._circuit._record(ticket, undefined);
+    breaker._circuit._record(ticket, 'ignored');
     const overtaken = epoch !== fleet._epoch || fleet._link._outage;
     return overtaken ? breaker._admit(goOn, context) : breaker._rejectCall(context, goOn);
   }
@@ -55,7 +55,7 @@ export class Probes {
     const confirm = (granted: boolean): boolean => {
       if (granted) this.#places.set(ticket, { _id: id, _epoch: epoch });
       if (granted || fleet._link._outage) return true;
-      breaker._circuit._record(ticket, undefined);
+      breaker._circuit._record(ticket, 'ignored');
       if (breaker.state !== 'closed') breaker._reportLate(context);
       return false;
     };

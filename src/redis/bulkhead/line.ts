@@ -109,7 +109,7 @@ export class Line {
   #serveWithoutRedis(arrivals: Arrival<Verdict>[]): void {
     const { limit, whenDown, localLimit = limit } = this._settings;
     if (whenDown === 'reject') {
-      while (this._queue._first) this._queue._first._leave(null);
+      while (this._queue._first) this._queue._first._leave('evicted');
       for (const arrival of arrivals) {
         if (!isCancelled(arrival)) arrival._settle(Promise.resolve('down'));
       }
@@ -148,7 +148,7 @@ export class Line {
     }
     if (!this._queue._makeRoom(context, queue)) return Promise.resolve('full');
     return this._queue._wait(context, maxWaitMs).then((turn) => {
-      if (turn !== null) return turn ? this.#freeSlot : 'timed-out';
+      if (turn !== 'evicted') return turn === 'admitted' ? this.#freeSlot : turn;
       const blind = this._leases._link._outage && this._settings.whenDown === 'reject';
       return blind ? 'down' : 'dropped';
     });

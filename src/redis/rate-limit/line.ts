@@ -65,7 +65,7 @@ export class Line {
     if (!observeOnly) this.#imagined._forgetUpTo(Infinity);
     for (let waiter = this._queue._first, next; waiter; waiter = next) {
       next = waiter._next;
-      if (observeOnly || waiter._cost > this.#capacity) waiter._leave(false);
+      if (observeOnly || waiter._cost > this.#capacity) waiter._leave('timed-out');
     }
     this.#askSoon();
   }
@@ -154,11 +154,11 @@ export class Line {
     if (cost > this.#capacity) return Promise.resolve({ _retryAfterMs: Infinity });
     if (!this._queue._makeRoom(context, queue)) return Promise.resolve({ _retryAfterMs: waitMs });
     return this._queue._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost).then((turn) => {
-      if (turn) return { _start: this.#starts.get(context) as Start };
+      if (turn === 'admitted') return { _start: this.#starts.get(context) as Start };
       const untilTurnMs = Math.max(1, Math.ceil(this.#turnAt - now()));
-      if (turn === false && this._settings.observeOnly) return imagine(untilTurnMs);
+      if (turn === 'timed-out' && this._settings.observeOnly) return imagine(untilTurnMs);
       const retryAfterMs = cost > this.#capacity ? Infinity : untilTurnMs;
-      return { _retryAfterMs: retryAfterMs, _dropped: turn === null };
+      return { _retryAfterMs: retryAfterMs, _dropped: turn === 'evicted' };
     });
   }
 }

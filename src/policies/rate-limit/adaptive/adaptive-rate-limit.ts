@@ -131,11 +131,11 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     const turn = this.#queue._wait(context, this._settings.maxWaitMs, 1, context.attempt > 1);
     this.#advance();
     return turn.then(
-      (admitted) => {
+      (result) => {
         this.#dueAt.delete(context);
-        if (admitted)
+        if (result === 'admitted')
           return this.#follow((layer) => resumeAfterWait(next, layer), context, this.#takeTicket());
-        return this.#refuse(context, admitted === null ? DROPPED : TOO_LATE);
+        return this.#refuse(context, result === 'evicted' ? DROPPED : TOO_LATE);
       },
       (reason: unknown) => {
         this.#dueAt.delete(context);
@@ -212,7 +212,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     for (let waiter = this.#queue._first, next; waiter; waiter = next) {
       next = waiter._next;
       const dueAt = this.#dueAt.get(waiter._context) ?? Infinity;
-      if (at + this.#governor._forecastMs(ahead + 1, at) > dueAt) waiter._leave(false);
+      if (at + this.#governor._forecastMs(ahead + 1, at) > dueAt) waiter._leave('timed-out');
       else ahead++;
     }
   }
