@@ -53,8 +53,6 @@ export interface QueueTime {
   _branches: number;
   /** How many things inside it run side by side, beyond the first. */
   _parallelBranches: number;
-  /** Set once one of them has been for a connection of a client's pool. */
-  _forPool?: true;
 }
 
 /** What policies need to know about a streaming call. `src/stream/` implements it. */

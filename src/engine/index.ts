@@ -148,7 +148,6 @@ export {
   queuedMs,
   serviceClock,
   trackBranch,
-  trackPoolWait,
   trackWait,
 } from './queue-time.js';
 export {
@@ -166,4 +165,5 @@ export {
 } from './run.js';
 export { StatefulPolicy, type Rejection } from './stateful-policy.js';
 export { now, stallGraceMs, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
+export { expiryOf, TimedRun, type Expiry } from './timed-run.js';
 export { delay, keepRequestAlive, untilAborted, waitFor } from './wait.js';

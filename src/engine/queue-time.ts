@@ -44,14 +44,6 @@ export function trackWait(context: CallContext, change: 1 | -1): void {
   });
 }
 
-/** The same for a wait in a client's pool, for which an attempt's timeout gives the time back. */
-export function trackPoolWait(context: CallContext, change: 1 | -1): void {
-  trackWait(context, change);
-  for (let current: CallContext | undefined = context; current; current = current._outer) {
-    if (current._queueTime) current._queueTime._forPool = true;
-  }
-}
-
 /** Says that a hedged attempt or a nested call begins (1) or ends (-1) directly inside this layer. */
 export function trackBranch(context: CallContext, change: 1 | -1): void {
   const own = queueTimeOf(context);

@@ -30,6 +30,7 @@ import { adaptiveRateLimit, type AdaptiveRateLimitOptions } from '../policies/ra
 import { waitAndRetry, type WaitAndRetryOptions } from '../policies/retry/wait-and-retry.js';
 import { timeout, type TimeoutOptions } from '../policies/timeout.js';
 import { outgoingOf } from './request.js';
+import { AttemptTimeout } from './standard/attempt-timeout.js';
 import { OriginFailover, type HttpFailoverOptions } from './standard/origins.js';
 import { perAccount } from './standard/quotas.js';
 import { fitTotal, SHORTEST_TOTAL_MS } from './standard/total-timeout.js';
@@ -107,7 +108,7 @@ export function standardLayers<T>(
     overrides.circuitBreaker,
   );
   const attempt = layer<TimeoutOptions>(
-    timeout,
+    (options) => new AttemptTimeout(options),
     { name: 'attemptTimeout', ms: 10_000 },
     overrides.attemptTimeout,
     'ms',
@@ -127,8 +128,7 @@ export function standardLayers<T>(
   if (outer[0] && inner[0] && (totalMs === undefined || isObject(totalMs)))
     fitTotal(outer[0], inner[0]);
   const routing = [...(spread ? [spread] : []), ...quotas(overrides.adaptiveRateLimit)];
-  // Time that a transport spends waiting for its pool is not the attempt's.
-  if (inner[0]) Object.assign(inner[0], { _sparesWaits: true });
+
   return new Wrap([...outer, ...retry(), ...routing, ...perOrigin, ...inner], overrides.name, kind);
 }
 

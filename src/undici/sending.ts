@@ -1,4 +1,5 @@
-import { abortError, trackPoolWait, unregister, type AbortRegistration } from '../engine/index.js';
+import { abortError, unregister, type AbortRegistration } from '../engine/index.js';
+import { trackPoolWait } from '../http/pool-wait.js';
 import type { Send } from '../http/transport.js';
 import { Inflow, type Tap } from './inflow.js';
 import type { Controller, Fields, Handler, Head, ParsedHeaders, RawHeaders } from './protocol.js';

@@ -1,4 +1,5 @@
 import {
+  expiryOf,
   getProperty,
   hasDeadline,
   isQueued,
@@ -6,20 +7,8 @@ import {
   queuedMs,
   serviceClock,
   type CallContext,
+  type Expiry,
 } from '../../engine/index.js';
-
-/** How the time of a timeout was spent. Its error carries this as `_expiry`. */
-export interface Expiry {
-  readonly _ms: number;
-  /** The part that went on our own waits, and whether the call was still in one. */
-  readonly _queuedMs: number;
-  readonly _wasQueued: boolean;
-  /** Whether what timed out has yet to end. */
-  _stillRunning: boolean;
-}
-
-const expiryOf = (error: unknown): Expiry | undefined =>
-  getProperty(error, '_expiry') as Expiry | undefined;
 
 /** Reading the clock twice would cost a call as much as the rest of a breaker. */
 const SAMPLE_ONE_IN = 32;
