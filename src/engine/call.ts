@@ -26,6 +26,8 @@ export interface Call {
   _captured?: boolean;
   /** Set if the call goes on after its result, for as long as that result's stream. */
   _streaming?: StreamingCall;
+  /** The latest permit that a breaker gave the call. See permit-revalidation.ts. */
+  _latestPermit: object | undefined;
   /** What policies remember about the call. See notes.ts. */
   _attributes: Record<string, unknown> | undefined;
 }

@@ -58,6 +58,7 @@ export function createRootContext(options = NO_OPTIONS, owner = 'execute'): Call
     _shared: inherited && sharedStateOf(inherited),
     _action: undefined,
     _actionRuns: 0,
+    _latestPermit: undefined,
     _attributes: undefined,
   });
   if (inherited) {

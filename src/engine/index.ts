@@ -130,7 +130,15 @@ export {
   type Awaitable,
   type Outcome,
 } from './outcome.js';
-export { holdPermit, resumeAfterWait, type PermitIssuer } from './permit-revalidation.js';
+export {
+  announceOutcome,
+  AnnouncedOutcomes,
+  holdPermit,
+  holdsPermit,
+  resumeAfterWait,
+  withdrawOutcome,
+  type PermitIssuer,
+} from './permit-revalidation.js';
 export type {
   AcceptedBy,
   AddedBy,
@@ -166,4 +174,4 @@ export {
 export { StatefulPolicy, type Rejection } from './stateful-policy.js';
 export { now, stallGraceMs, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
 export { expiryOf, TimedRun, type Expiry } from './timed-run.js';
-export { delay, keepRequestAlive, untilAborted, waitFor } from './wait.js';
+export { delay, keepRequestAlive, needsTimer, untilAborted, waitFor } from './wait.js';

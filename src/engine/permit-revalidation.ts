@@ -1,67 +1,153 @@
-// A breaker lets a call in, and the call may then wait for so long that the circuit has changed.
-import { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
+// A breaker admits a call by giving it a permit. If the call then waits inside the breaker, in a queue
+// or a backoff, the circuit may open meanwhile. So when the wait ends, each of the call's permits is
+// checked again, and a breaker whose circuit has changed decides anew. Without this, a bulkhead inside
+// a breaker would send its whole queue to a dependency that is known to be down.
+//
+// That check must not come too early. A failed call frees its slot on the way out, before its failure
+// has reached the breaker, and this may be the very failure that opens the circuit. So a policy that
+// frees a slot announces the outcome to the breakers outside it, and calls that have waited go on only
+// when the announced outcomes have been recorded. How many policies lie between makes no difference.
+//
+// An announced outcome may never arrive. A retry that makes another attempt withdraws it. User code in
+// between may keep it for any length of time, and may even need the slot itself, so a call waits for
+// it only until the event loop's next turn. By then, all that does not need I/O or a timer is done.
 import type { CallContext } from './call.js';
+import type { CancelToken } from './cancellation.js';
 import { runPolicy, type Next } from './run.js';
+import { startTimer } from './time.js';
+import { waitFor } from './wait.js';
 
-/** A policy whose consent to a call can lapse. */
+/** A policy whose permits can become invalid while a call waits. In practice, a breaker. */
 export interface PermitIssuer<Permit = unknown> {
+  readonly _announced: AnnouncedOutcomes;
   _isPermitValid(permit: Permit): boolean;
+  /** Decides anew about a call whose permit is no longer valid. */
   _run(next: Next, context: CallContext): Promise<unknown>;
 }
 
-/**
- * A slot is freed before the breakers further out hear of the failure that freed it. That takes up
- * to three microtasks for each policy between them.
- */
-const OUTCOME_MICROTASKS = 12;
+/** The outcomes that are on their way to one breaker, and the calls that wait for them. */
+export class AnnouncedOutcomes {
+  readonly _permits = new Set<HeldPermit>();
+  #wakers: (() => void)[] = [];
 
+  _remove(permit: HeldPermit): void {
+    if (this._permits.delete(permit) && !this._permits.size) this.#wakeAll();
+  }
+
+  /** Resolves when they have all arrived or been withdrawn, or else on the event loop's next turn. */
+  _whenRecorded(scope: CancelToken | undefined): Promise<unknown> {
+    return waitFor(scope, (resolve) => {
+      const stopTimer = startTimer(0, () => this.#wakeAll());
+      this.#wakers.push(() => {
+        stopTimer();
+        resolve(undefined);
+      });
+      return stopTimer;
+    });
+  }
+
+  #wakeAll(): void {
+    this._permits.clear();
+    for (const wake of this.#wakers.splice(0)) wake();
+  }
+}
+
+/**
+ * A permit that a call holds. A call's permits form a list, the latest first. The work is done by
+ * methods, and not by the functions below, so that a bundle without a breaker lacks it.
+ */
 export class HeldPermit {
+  /** The contexts at which an outcome has been announced to this permit's issuer. */
+  private _announcedAt: CallContext[] | undefined = undefined;
+
   constructor(
-    readonly _policy: PermitIssuer,
-    readonly _permit: unknown,
-    /** Where it was given. Its policy unsets this when the run is over. */
+    private readonly _issuer: PermitIssuer,
+    private readonly _permit: unknown,
+    /** Where it was issued. Unset once it has been released. */
     public _context: CallContext | undefined,
     readonly _earlier: HeldPermit | undefined,
   ) {}
 
-  /** A method, so that a bundle without a breaker lacks it. */
-  async _goOn(next: Next, context: CallContext): Promise<unknown> {
-    for (let i = 0; i < OUTCOME_MICROTASKS; i++) await Promise.resolve();
-    return this._askAgain(next, context, []);
+  /** The issuer calls this as it records the call's outcome. */
+  _release(): void {
+    this._context = undefined;
+    if (this._announcedAt) this._issuer._announced._remove(this);
   }
 
-  /** `asked` have a later admission. */
-  _askAgain(next: Next, context: CallContext, asked: PermitIssuer[]): Promise<unknown> {
-    const { _policy: policy, _context: issuedAt } = this;
-    let run = next;
-    if (issuedAt && context._isWithin(issuedAt) && !asked.includes(policy)) {
-      asked.push(policy);
-      if (!policy._isPermitValid(this._permit)) {
-        // Without its interceptors: telemetry has counted this call already.
-        const again = { _run: policy._run.bind(policy), _intercepted: undefined };
-        run = (admitted) => runPolicy(again, next, admitted);
-      }
+  _announce(context: CallContext): void {
+    for (const held of this._around(context)) {
+      (held._announcedAt ??= []).push(context);
+      held._issuer._announced._permits.add(held);
     }
-    return this._earlier?._askAgain(run, context, asked) ?? run(context);
+  }
+
+  _withdraw(context: CallContext): void {
+    for (const held of this._around(context)) {
+      held._announcedAt = held._announcedAt?.filter((at) => !at._isWithin(context));
+      if (!held._announcedAt?.length) held._issuer._announced._remove(held);
+    }
+  }
+
+  _resume(next: Next, context: CallContext): Promise<unknown> {
+    const recordings = this._around(context)
+      .map((held) => held._issuer._announced)
+      .filter((announced) => announced._permits.size)
+      .map((announced) => announced._whenRecorded(context._scope));
+    if (!recordings.length) return this._revalidate(next, context);
+    return Promise.all(recordings).then(() => this._revalidate(next, context));
+  }
+
+  private _revalidate(next: Next, context: CallContext): Promise<unknown> {
+    let run = next;
+    const checked: PermitIssuer[] = [];
+    for (const { _issuer: issuer, _permit: permit } of this._around(context)) {
+      // A breaker that has admitted the call a second time goes by the later permit.
+      if (checked.includes(issuer)) continue;
+      checked.push(issuer);
+      if (issuer._isPermitValid(permit)) continue;
+      // Without its interceptors, since telemetry has counted this call already.
+      const again = { _run: issuer._run.bind(issuer), _intercepted: undefined };
+      const inside = run;
+      run = (outside) => runPolicy(again, inside, outside);
+    }
+    return run(context);
+  }
+
+  /** Those of this and the earlier permits that are still held around `context`, innermost first. */
+  private _around(context: CallContext, found: HeldPermit[] = []): HeldPermit[] {
+    if (this._context && context._isWithin(this._context)) found.push(this);
+    return this._earlier?._around(context, found) ?? found;
   }
 }
 
-/** The call's latest admission. */
-const LATEST_PERMIT: CallAttribute<HeldPermit> = 'admission';
+const latestPermit = (context: CallContext): HeldPermit | undefined =>
+  context._call._latestPermit as HeldPermit | undefined;
 
+/** Notes that a call has been admitted. The issuer must release what this returns. */
 export function holdPermit(
   context: CallContext,
-  policy: PermitIssuer,
+  issuer: PermitIssuer,
   permit: unknown,
 ): HeldPermit {
-  let earlier = getAttribute(context, LATEST_PERMIT);
+  let earlier = latestPermit(context);
   while (earlier && !earlier._context) earlier = earlier._earlier;
-  return setAttribute(context, LATEST_PERMIT, new HeldPermit(policy, permit, context, earlier));
+  return (context._call._latestPermit = new HeldPermit(issuer, permit, context, earlier));
 }
+
+/** Whether a breaker may be waiting for this call's outcome. */
+export const holdsPermit = (context: CallContext): boolean => !!context._call._latestPermit;
+
+/** For a policy that lets a queued call in because the run at `context` has ended. */
+export const announceOutcome = (context: CallContext): void =>
+  latestPermit(context)?._announce(context);
+
+/** For a policy that goes on with the call, and does not pass on the outcome of the run at `context`. */
+export const withdrawOutcome = (context: CallContext): void =>
+  latestPermit(context)?._withdraw(context);
 
 /**
  * Goes on with a call that has waited, in place of `next(context)`. Each breaker around it whose
- * circuit has changed meanwhile decides anew: it refuses the call, or counts it from here.
+ * circuit has changed meanwhile either rejects the call or admits it again.
  */
 export const resumeAfterWait = (next: Next, context: CallContext): Promise<unknown> =>
-  getAttribute(context, LATEST_PERMIT)?._goOn(next, context) ?? next(context);
+  latestPermit(context)?._resume(next, context) ?? next(context);

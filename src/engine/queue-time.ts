@@ -49,7 +49,11 @@ export function trackBranch(context: CallContext, change: 1 | -1): void {
   const own = queueTimeOf(context);
   const before = own._branches;
   own._branches += change;
-  if (!before || !own._branches) return;
+  if (before && own._branches) trackParallelBranch(context, change);
+}
+
+/** Says that a run begins (1) or ends (-1) beside another one, directly inside this context. */
+export function trackParallelBranch(context: CallContext, change: 1 | -1): void {
   visitOutwards(context, (waits) => {
     // Up to now everything was waiting, whatever the new one goes on to do.
     if (waits._waiting > waits._parallelBranches) {

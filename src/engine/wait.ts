@@ -56,6 +56,16 @@ export function delay(ms: number, scope: CancelToken | undefined): Promise<void>
   });
 }
 
+/** One attempt in this many yields to the event loop, even if it has no delay. */
+const YIELD_EVERY = 100;
+
+/**
+ * Whether an attempt must wait on a timer. With no delay it runs in a microtask, and an endless
+ * series of those would keep timers and I/O, a cancellation included, from ever running.
+ */
+export const needsTimer = (delayMs: number, attempt: number): boolean =>
+  delayMs > 0 || attempt % YIELD_EVERY === 0;
+
 /** Waits `ms`. If the call is cancelled meanwhile, it rejects at once with the reason. */
 export async function sleep(ms: number, context?: Context): Promise<void> {
   check('sleep', 'ms', ms, DURATION);

@@ -1,10 +1,12 @@
 import {
+  announceOutcome,
   BOOLEAN,
   BulkheadRejectedError,
   checkOptions,
   COUNT,
   DURATION,
   FUNCTION,
+  holdsPermit,
   LIMIT,
   onRunEnd,
   resumeAfterWait,
@@ -136,11 +138,18 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     });
   }
 
-  /** `onRunEnd` makes two closures a call, which only a stream needs. */
   #holdSlot(running: Promise<unknown>, context: CallContext): Promise<unknown> {
-    return context._call._streaming
-      ? onRunEnd(running, context, this.#freeSlot)
-      : running.then(this.#onValue, this.#onError);
+    if (context._call._streaming ?? holdsPermit(context))
+      return this.#holdUntilEnd(running, context);
+    // Other calls need no context when they end, so they share two handlers and allocate none.
+    return running.then(this.#onValue, this.#onError);
+  }
+
+  #holdUntilEnd(running: Promise<unknown>, context: CallContext): Promise<unknown> {
+    return onRunEnd(running, context, () => {
+      if (this.#queue._size) announceOutcome(context);
+      this.#freeSlot();
+    });
   }
 
   readonly #onValue = (value: unknown): unknown => {
@@ -153,10 +162,10 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     throw error;
   };
 
-  readonly #freeSlot = (): void => {
+  #freeSlot(): void {
     this.#active--;
     this.#queue._advance();
-  };
+  }
 
   #rejection(reason: string): Rejection {
     const { limit, queue } = this._settings;

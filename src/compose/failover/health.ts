@@ -67,6 +67,7 @@ export class Health extends BreakerPolicy {
   readonly #observer: Observer;
   /** Asked again about a call that came as a last resort, and has since waited in a queue. */
   readonly #lastResort: PermitIssuer = {
+    _announced: this._announced,
     _isPermitValid: () => this._canBeLastResort(now()),
     _run: (_next, context) => this._rejectCall(context),
   };
@@ -117,7 +118,7 @@ export class Health extends BreakerPolicy {
     const changes = this.#changes;
     const admission = holdPermit(context, this.#lastResort, undefined);
     const report: RecordOutcome = (classification, outcome) => {
-      admission._context = undefined;
+      admission._release();
       if (outcome && this.#faults.has(outcome)) {
         this.#restIfAsked(outcome, context);
         this.#observer._onFault(context, outcome);

@@ -11,6 +11,7 @@ import {
   setAttribute,
   thrown,
   unwrap,
+  withdrawOutcome,
   type CallContext,
   type GiveUpEvent,
   type Next,
@@ -127,6 +128,7 @@ export class Journey {
       if (typeof stop === 'string') {
         host._emit(context, { type: 'give-up', attempt: this._visits, reason: stop, outcome });
       } else {
+        withdrawOutcome(context);
         to = this._plan(stop);
         wasOut = stop._isOut();
         const step = { from: from._targetName, target: to._targetName, outcome };

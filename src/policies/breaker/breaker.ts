@@ -1,6 +1,7 @@
 import {
   allErrorsExcept,
   allows,
+  AnnouncedOutcomes,
   BOOLEAN,
   BrokenCircuitError,
   checkOptions,
@@ -116,6 +117,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     Pick<CircuitBreakerOptions, 'trip' | 'breakMs' | 'probes'>
   > & { observeOnly: boolean | undefined };
   readonly _circuit: Circuit;
+  readonly _announced = new AnnouncedOutcomes();
   readonly #hooks: CircuitBreakerOptions;
   /** What opened the circuit, as rejections carry it. */
   #openCause: ErrorOptions | undefined;
@@ -177,7 +179,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const { _inFlight: inFlight } = this._circuit._counter;
     const sequence = inFlight?._onStart() ?? 0;
     const record: RecordOutcome = (classification, outcome, committedAt) => {
-      if (held) held._context = undefined;
+      held?._release();
       inFlight?._onEnd(sequence);
       if (
         classification === 'success' &&

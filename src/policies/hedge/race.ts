@@ -10,6 +10,7 @@ import {
   trackBranch,
   unregister,
   unwrap,
+  withdrawOutcome,
   type AbortRegistration,
   type CallContext,
   type GiveUpEvent,
@@ -114,6 +115,7 @@ export class Race {
     if (isFault) await this.#hedge(failure._outcome);
     // Only now, so that `onHedge` can read a failed response.
     if (unwanted) this.#discard(unwanted);
+    if (!this.#isIdle) withdrawOutcome(failure._context);
     this.#failIfIdle();
   }
 

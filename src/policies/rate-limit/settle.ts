@@ -1,4 +1,5 @@
 import {
+  announceOutcome,
   check,
   FINITE,
   isLocalRejection,
@@ -63,6 +64,8 @@ export function runCharged(
       if (actual === undefined) return;
       const change =
         Math.ceil(check(policy._kind, 'the result of actualCost', actual, FINITE)) - cost;
+      // A refund may let a queued call in.
+      if (change < 0) announceOutcome(context);
       if (change) correct(change);
     };
     // The call has its outcome, and neither waits for its bookkeeping nor fails by it.

@@ -10,6 +10,7 @@ import {
   isBrokenCircuit,
   isThenable,
   MATCHER,
+  needsTimer,
   openStreamOf,
   PolicyBase,
   resumeAfterWait,
@@ -18,6 +19,7 @@ import {
   trackWait,
   untilAborted,
   unwrap,
+  withdrawOutcome,
   type Awaitable,
   type CallContext,
   type Fixed,
@@ -65,9 +67,6 @@ export function retry(options: number | RetryOptions = {}, ...extra: unknown[]):
 export type RetryDecision = number | GiveUpEvent['reason'];
 
 type NextDelay = (input: BackoffInput) => Awaitable<RetryDecision>;
-
-/** Attempts without a wait run in microtasks. One in this many yields, so timers and I/O go on. */
-const YIELD_EVERY = 100;
 
 /** Waits, in time that is not held against the dependency. */
 function backOff(ms: number, context: CallContext): Promise<void> {
@@ -130,6 +129,7 @@ export class RetryPolicy extends PolicyBase {
           this._emit(context, { type: 'give-up', attempt, reason: delayMs, outcome });
           break;
         }
+        withdrawOutcome(context);
         await this._emitAndRunHook(
           context,
           { type: 'retry', attempt, delayMs, outcome },
@@ -138,7 +138,7 @@ export class RetryPolicy extends PolicyBase {
       } finally {
         if (typeof delayMs !== 'string') this._discard(context, outcome);
       }
-      if (delayMs || attempt % YIELD_EVERY === 0) await backOff(delayMs, first);
+      if (needsTimer(delayMs, attempt)) await backOff(delayMs, first);
       previousDelayMs = delayMs;
       forgetNestedFallbacks(context);
       context = first._derive(undefined, attempt + 1);

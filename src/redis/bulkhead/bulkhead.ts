@@ -1,4 +1,5 @@
 import {
+  announceOutcome,
   BOOLEAN,
   BulkheadRejectedError,
   isFunction,
@@ -124,13 +125,13 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     if (this._settings.observeOnly) return this.#observe(next, context);
-    return this.#line
-      ._join(context, false)
-      .then((verdict) =>
-        isFunction(verdict)
-          ? onRunEnd(resumeAfterWait(next, context), context, verdict)
-          : this._reject(context, this.#refusal(verdict)),
-      );
+    return this.#line._join(context, false).then((verdict) => {
+      if (!isFunction(verdict)) return this._reject(context, this.#refusal(verdict));
+      return onRunEnd(resumeAfterWait(next, context), context, () => {
+        if (this.queued) announceOutcome(context);
+        verdict();
+      });
+    });
   }
 
   /** Runs the call at once, and asks beside it what would have become of it. */

@@ -1,4 +1,5 @@
 import {
+  announceOutcome,
   BOOLEAN,
   checkOptions,
   FUNCTION,
@@ -242,7 +243,10 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   #learn(ticket: Ticket, outcome: Outcome, context: CallContext): Awaitable<void> {
     const tell = (reading: Reading): void => {
       const pauseMs = this.#governor._hear(ticket, reading, now());
-      if (this.#queue._size) this.#advance();
+      if (this.#queue._size) {
+        announceOutcome(context);
+        this.#advance();
+      }
       if (pauseMs !== undefined) this._emit(context, { type: 'pause', pauseMs, outcome });
     };
     // The reason for an abort may be the refusal of some other call.
