@@ -5,6 +5,7 @@ import {
   either,
   FRACTION,
   FUNCTION,
+  ignore,
   isFunction,
   isThenable,
   PolicyBase,
@@ -19,6 +20,7 @@ import {
   type PolicyOptions,
   type Rule,
   type Rules,
+  type Settings,
 } from '../engine/index.js';
 
 /** A constant, or a function that is asked anew each time, and may be async. */
@@ -59,8 +61,9 @@ export abstract class ChaosPolicy extends PolicyBase {
 
   abstract _inject(next: Next, context: CallContext): Promise<unknown>;
 
-  override _checkSettings(settings: object): void {
+  override _configure(settings: Settings): () => void {
     checkOptions(this._kind, settings as ChaosOptions, chaosRules());
+    return ignore;
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {

@@ -18,6 +18,7 @@ import {
   type Fixed,
   type Next,
   type Policy,
+  type Settings,
 } from '../engine/index.js';
 import { copyConstant } from '../faults/response-copy.js';
 import { ChaosPolicy, chaosRules, type ChaosOptions, type Setting } from './chaos-policy.js';
@@ -133,8 +134,9 @@ class LatencyPolicy extends ChaosPolicy {
     super('injectLatency', options, { ms, cancellable });
   }
 
-  override _checkSettings(settings: object): void {
-    injectLatency(settings as InjectLatencyOptions);
+  override _configure(settings: Settings): () => void {
+    injectLatency(settings as object as InjectLatencyOptions);
+    return ignore;
   }
 
   _inject(next: Next, context: CallContext): Promise<unknown> {

@@ -17,6 +17,7 @@ import {
   type Policy,
   type PolicyBase,
   type PolicyOptions,
+  type Settings,
 } from '../engine/index.js';
 import { Router } from './router.js';
 
@@ -78,8 +79,9 @@ class PartitionPolicy extends Router {
     }
   }
 
-  override _onSettingsChanged(): void {
-    this.#evict();
+  override _configure(settings: Settings): () => void {
+    partition({ ...this.#options, ...settings });
+    return () => this.#evict();
   }
 
   override _state(): Record<string, unknown> {

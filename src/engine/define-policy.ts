@@ -5,10 +5,20 @@ import type { CustomPolicyEvent, Hook } from './events.js';
 import { markFallbackResult } from './fallback-marker.js';
 import { MATCHER, type Matcher } from './matcher.js';
 import { check, checkOptions, FUNCTION, OBJECT, STRING, type PolicyOptions } from './options.js';
-import { capture, unwrap, type Awaitable } from './outcome.js';
+import {
+  capture,
+  getProperty,
+  hasMethod,
+  ignore,
+  isFunction,
+  isThenable,
+  unwrap,
+  type Awaitable,
+} from './outcome.js';
 import { PolicyBase } from './policy-base.js';
 import type { Fixed, Policy } from './policy.js';
 import { invokeAction, type Next } from './run.js';
+import type { SettingRule, SettingRules, Settings } from './settings.js';
 
 /** Emits a `'custom'` event with these fields. `hook` gets it too, and cannot fail the call. */
 export type Emit = <Fields extends object = object>(
@@ -30,6 +40,12 @@ export interface PolicyDefinition<T = unknown, F = never> extends PolicyOptions 
   handle?: Matcher<T>;
   /** The `settings` of `describe()`, and the ones that `reconfigure` may change. */
   settings?: Record<string, unknown>;
+  /**
+   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are bad.
+   * Otherwise it returns the function that applies them, which is called only if every other policy
+   * has accepted its changes too. Default: the settings cannot change.
+   */
+  configure?(settings: Record<string, unknown>): () => void;
   /** Gives the `state` of `describe()`. */
   state?: () => Record<string, unknown>;
 }
@@ -47,6 +63,7 @@ export function definePolicy<T = unknown, F = never>(
       run: FUNCTION,
       handle: MATCHER,
       settings: OBJECT,
+      configure: FUNCTION,
       state: FUNCTION,
     },
     'kind',
@@ -56,17 +73,33 @@ export function definePolicy<T = unknown, F = never>(
 }
 
 class CustomPolicy extends PolicyBase {
-  override readonly _isCustom = true;
   readonly #definition: PolicyDefinition;
 
   constructor(definition: PolicyDefinition) {
     const { kind, name, settings, handle } = definition;
-    super(kind, name, settings, handle);
+    // `reconfigure` assigns to the settings, and the user's own object may be frozen or shared.
+    super(kind, name, definition.configure ? { ...settings } : settings, handle);
     this.#definition = { ...definition };
   }
 
   override _state(): Record<string, unknown> {
     return this.#definition.state?.() ?? {};
+  }
+
+  override _settingRules(): SettingRules {
+    const { settings = {} } = this.#definition;
+    const fixed = this.#definition.configure ? undefined : 'its definition has no configure';
+    const rules = Object.keys(this._settings).map(
+      (name) => [name, { ...ruleFor(settings[name]), _fixedBecause: fixed }] as const,
+    );
+    return Object.fromEntries(rules);
+  }
+
+  override _configure(settings: Settings): () => void {
+    const apply: unknown = this.#definition.configure?.(settings);
+    // An async `configure` is refused below, and its own failure must not also crash the process.
+    if (isThenable(apply)) apply.then(undefined, ignore);
+    return check(this._kind, 'the result of configure', apply, FUNCTION) as () => void;
   }
 
   async _run(next: Next, context: CallContext): Promise<unknown> {
@@ -88,4 +121,11 @@ class CustomPolicy extends PolicyBase {
     if (runs._failed && !runs._succeeded) markFallbackResult(context, result);
     return result;
   }
+}
+
+/** A setting that began as one of the library's own objects is changed as it is in a built-in policy. */
+function ruleFor(value: unknown): SettingRule {
+  if (!getProperty(value, '_settings')) return { _takes: 'data' };
+  if (hasMethod(value, '_withdraw')) return { _takes: 'budget', _optional: true };
+  return isFunction(value) ? { _takes: 'backoff' } : {};
 }

@@ -171,6 +171,7 @@ export {
   type Next,
   type PolicyRun,
 } from './run.js';
+export type { PartKind, PartKinds, SettingRule, SettingRules, Settings } from './settings.js';
 export { StatefulPolicy, type Rejection } from './stateful-policy.js';
 export { now, stallGraceMs, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
 export { expiryOf, TimedRun, type Expiry } from './timed-run.js';

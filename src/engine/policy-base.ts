@@ -13,6 +13,7 @@ import { capture, isFunction, isObject, returned, thrown, type Outcome } from '.
 import type { AnyPolicy, CaptureResult, Policy, PolicyDescription, PolicyWrap } from './policy.js';
 import { trackBranch } from './queue-time.js';
 import { closeScopeAfter, runAction, runPolicy, type Intercepted, type Next } from './run.js';
+import type { SettingRules, Settings } from './settings.js';
 
 export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 
@@ -26,8 +27,6 @@ export const requirePolicy = (owner: string, option: string, policy: unknown): P
  */
 export abstract class PolicyBase implements Policy {
   readonly name: string;
-  /** Set if `definePolicy` made it, so that its kind says nothing of how it works. */
-  declare readonly _isCustom?: true;
   _listeners: readonly Listener[] = [];
   _intercepted: Intercepted | undefined = undefined;
 
@@ -46,14 +45,15 @@ export abstract class PolicyBase implements Policy {
   /** Live state for `describe`. */
   _state?(): Record<string, unknown>;
 
-  /** Throws for settings that it cannot take. `reconfigure` knows those of the main entry point. */
-  _checkSettings?(settings: Record<string, unknown>): void;
+  /**
+   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are bad.
+   * It must change nothing yet, since another policy may still refuse the document. The function that
+   * it returns is called once the new values are in `_settings`. `changes` holds the new values alone.
+   */
+  _configure?(settings: Settings, changes: Settings): () => void;
 
-  /** Brings whatever was derived from `_settings` up to date, after `reconfigure` changed them. */
-  _onSettingsChanged?(previous: Record<string, unknown>): void;
-
-  /** Hears which settings `reconfigure` gave, changed or not, before any `_onSettingsChanged`. */
-  _onSettingsGiven?(names: readonly string[]): void;
+  /** How `reconfigure` is to read those settings that are more than a plain value. */
+  _settingRules?(): SettingRules;
 
   /** What tells the policies of `_inner()` apart, in their order, if they are kept by key. */
   _keys?(): readonly string[];

@@ -29,7 +29,7 @@ import { ChosenPolicy } from './chosen-policy.js';
 import { Exchange, type Sender } from './exchange.js';
 import type { HttpCallOptions, HttpClientOptions } from './options.js';
 import { OUTGOING, type Outgoing } from './request.js';
-import { standardHttpPolicy } from './standard-policy.js';
+import { defaultHttpPolicy } from './standard/layers.js';
 import { BodyStreams } from './stream/body-streams.js';
 import type { Reply, Transport } from './transport.js';
 
@@ -67,7 +67,7 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
       // `Tokens` checks it, with messages that never show a token.
       auth: ANYTHING,
     });
-    const { policy = standardHttpPolicy(), buffer = false, stream = false, auth } = options;
+    const { policy = defaultHttpPolicy(), buffer = false, stream = false, auth } = options;
     if (buffer && stream) throw new TypeError(`${owner}: give buffer or stream, not both`);
     if (buffer && !transport._buffer && !transport._bodies) throw unsupported(owner, 'buffer');
     this._transport = transport;

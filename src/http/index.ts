@@ -9,5 +9,6 @@ export {
 export { llmFetch, type LlmFetchOptions } from './llm/llm-fetch.js';
 export type { HttpAttempt, HttpStreamOptions } from './options.js';
 export { requestOf, type HttpRequest } from './request.js';
-export { standardHttpPolicy, type StandardHttpPolicyOptions } from './standard-policy.js';
+export { standardHttpPolicy } from './standard-policy.js';
+export type { StandardHttpPolicyOptions } from './standard/options.js';
 export type { HttpFailoverOptions } from './standard/origins.js';

@@ -21,6 +21,7 @@ import {
   type RejectedEvent,
   type Rejection,
   type Rules,
+  type Settings,
 } from '../engine/index.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
@@ -104,7 +105,13 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     this.#queue._advance();
   }
 
-  override _onSettingsChanged(): void {
+  override _configure(settings: Settings): () => void {
+    bulkhead(settings as object as BulkheadOptions);
+    return () => this._admitQueued();
+  }
+
+  /** Starts as many queued calls as there are free slots. */
+  protected _admitQueued(): void {
     this.#queue._advance();
   }
 

@@ -8,6 +8,7 @@ import {
   enclosingContext,
   fromSignal,
   FUNCTION,
+  ignore,
   onRunEnd,
   PolicyRejectedError,
   resumeAfterWait,
@@ -21,6 +22,7 @@ import {
   type Policy,
   type PolicyOptions,
   type RejectedEvent,
+  type Settings,
 } from '../engine/index.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
@@ -133,8 +135,9 @@ class GatePolicy extends StatefulPolicy implements Gate {
     return { state: this.#state, active: this.active, queued: this.queued };
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
+  override _configure(settings: Settings): () => void {
     gate(settings);
+    return ignore;
   }
 
   #moveTo(state: Gate['state']): void {

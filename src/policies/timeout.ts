@@ -3,6 +3,7 @@ import {
   DURATION,
   either,
   FUNCTION,
+  ignore,
   oneOf,
   PolicyBase,
   resolveOption,
@@ -15,6 +16,7 @@ import {
   type Next,
   type Policy,
   type PolicyOptions,
+  type Settings,
   type TimeoutEvent,
 } from '../engine/index.js';
 
@@ -56,6 +58,11 @@ export class TimeoutPolicy extends PolicyBase {
     const { ms, strategy = 'pessimistic' } = options;
     super('timeout', options.name, { ms, strategy });
     this._onTimeout = options.onTimeout;
+  }
+
+  override _configure(settings: Settings): () => void {
+    timeout(settings as object as TimeoutOptions);
+    return ignore;
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {

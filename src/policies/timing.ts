@@ -9,6 +9,7 @@ import {
   type Outcome,
   type Policy,
   type PolicyOptions,
+  type Rules,
 } from '../engine/index.js';
 
 /** A `'custom'` event named `'timing'`. */
@@ -20,20 +21,28 @@ export interface TimingOptions extends PolicyOptions {
   onTiming?: Hook<TimingEvent>;
 }
 
+const RULES: Rules<TimingOptions> = { name: STRING, thresholdMs: DURATION, onTiming: FUNCTION };
+
 /** Reports how long calls took, however they ended. */
 export function timing(options: TimingOptions = {}): Policy {
-  checkOptions('timing', options, { name: STRING, thresholdMs: DURATION, onTiming: FUNCTION });
-  const { name, thresholdMs = 0, onTiming } = options;
-  const settings = { thresholdMs };
+  checkOptions('timing', options, RULES);
+  const { name, onTiming } = options;
+  let { thresholdMs = 0 } = options;
   return definePolicy({
     kind: 'timing',
     name,
-    settings,
+    settings: { thresholdMs },
+    configure(settings: { thresholdMs: number }) {
+      checkOptions('timing', settings, RULES);
+      return () => {
+        ({ thresholdMs } = settings);
+      };
+    },
     async run(next, _context, emit) {
       const startedAt = performance.now();
       const report = (outcome: Outcome): void => {
         const durationMs = performance.now() - startedAt;
-        if (durationMs >= settings.thresholdMs) emit('timing', { durationMs, outcome }, onTiming);
+        if (durationMs >= thresholdMs) emit('timing', { durationMs, outcome }, onTiming);
       };
       try {
         const value = await next();

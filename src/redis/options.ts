@@ -9,6 +9,8 @@ import {
   type PolicyDescription,
   type Rule,
   type Rules,
+  type SettingRule,
+  type SettingRules,
 } from '../engine/index.js';
 import { CLIENT, lookalikeOf, type AcceptedClient } from './client.js';
 
@@ -85,20 +87,22 @@ export function outageSettings(
   return { whenDown, localLimit };
 }
 
-/** The options that would build a policy with these settings. Those in its key cannot change. */
-export function optionsAfterChange(
+/** How `reconfigure` treats a setting from which the Redis key is made. */
+export const PART_OF_KEY: SettingRule = {
+  _fixedBecause: 'it is part of the key under which the fleet shares its state',
+};
+
+export const SHARED_LIMIT_SETTINGS: SettingRules = {
+  prefix: PART_OF_KEY,
+  localLimit: { _optional: true },
+};
+
+/** The options that would build a policy like this one, with these settings. */
+export const optionsAfterChange = (
   policy: PolicyBase,
   link: { readonly _client: AcceptedClient },
-  settings: Record<string, unknown>,
-  inKey = ['prefix'],
-): RedisOptions {
-  const moved = inKey.find((setting) => settings[setting] !== policy._settings[setting]);
-  if (moved) {
-    const why = 'it is part of the key under which the fleet shares its state';
-    throw new TypeError(`${policy._kind}: ${moved} cannot change in place: ${why}`);
-  }
-  return { ...settings, redis: link._client, name: policy.name } as RedisOptions;
-}
+  settings: object,
+): RedisOptions => ({ ...settings, redis: link._client, name: policy.name }) as RedisOptions;
 
 /** Shows the `localLimit` that is in force. */
 export function withLocalLimit(description: PolicyDescription): PolicyDescription {

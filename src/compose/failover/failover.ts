@@ -18,8 +18,11 @@ import {
   type Next,
   type Policy,
   type PolicyBase,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { consecutiveFailures } from '../../policies/breaker/trip.js';
+import { BUDGET_SETTING } from '../../policies/shared/budget.js';
 import { Router } from '../router.js';
 import { attemptAround } from './attempt.js';
 import { Health, type Observer } from './health.js';
@@ -128,16 +131,22 @@ class FailoverPolicy extends Router implements Failover, Host {
     return { targets: this._roster._members.map(describe) };
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
-    failover({ ...settings, targets: [0] });
+  override _settingRules(): SettingRules {
+    return { breakMs: { _takes: 'backoff' }, budget: BUDGET_SETTING };
   }
 
-  override _onSettingsChanged(previous: Record<string, unknown>): void {
+  override _configure(settings: Settings, changes: Settings): () => void {
+    failover({ ...settings, targets: [0] });
+    return () => this.#passOnToBreakers(changes);
+  }
+
+  /** A target's breaker can also be changed under its own name, so only what changed is passed on. */
+  #passOnToBreakers(changes: Settings): void {
     const { trip, breakMs } = this._settings;
     for (const { _health: health } of this._roster._members) {
-      if (trip !== previous.trip) health._settings.trip = trip;
-      if (breakMs !== previous.breakMs) health._settings.breakMs = breakMs;
-      health._onSettingsChanged();
+      if ('trip' in changes) health._settings.trip = trip;
+      if ('breakMs' in changes) health._settings.breakMs = breakMs;
+      health._applySettings();
     }
     this._roster._invalidate();
   }

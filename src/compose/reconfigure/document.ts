@@ -1,4 +1,4 @@
-import { formatValue, isObject } from '../../engine/index.js';
+import { formatValue, getProperty, isObject } from '../../engine/index.js';
 
 /** New values by the name of their setting. */
 export type Changes = Readonly<Record<string, unknown>>;
@@ -9,6 +9,27 @@ const MOST_VALUES = 10_000;
 
 export const mistake = (path: string, what: string): TypeError =>
   new TypeError(`reconfigure: ${path} ${what}`);
+
+/** Runs one of a policy's checks, and puts the path in its error in place of the factory's name. */
+export function tryAt<T>(path: string, make: () => T): T {
+  try {
+    return make();
+  } catch (error) {
+    // A custom policy may throw anything.
+    const complaint = String(getProperty(error, 'message') ?? error).replace(/^\w+: /, '');
+    const namesSetting = /^\w+ (must|cannot|needs) /.test(complaint);
+    const Failure = error instanceof RangeError ? RangeError : TypeError;
+    const message = `reconfigure: ${path}${namesSetting ? '.' : ': '}${complaint}`;
+    throw new Failure(message, { cause: error });
+  }
+}
+
+/** JSON has no `Infinity`, and writes `null` for it. An `optional` setting is removed by `null`. */
+export function fromJson(value: unknown, optional = false): unknown {
+  if (Array.isArray(value)) return value.map((item) => fromJson(item));
+  if (value !== null) return value;
+  return optional ? undefined : Infinity;
+}
 
 /** Names come from outside, and may be of any length. */
 export const pathTo = (path: string, key: string): string =>

@@ -1,118 +1,121 @@
-import { getProperty, isFunction, type PolicyBase } from '../../engine/index.js';
+// `reconfigure` is all or nothing, so it works in two phases. Planning checks every new value and
+// changes nothing. Only when the whole document has passed are the changes committed.
+import {
+  getProperty,
+  isFunction,
+  isObject,
+  type PolicyBase,
+  type SettingRule,
+} from '../../engine/index.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
-import { isRecord, mistake, pathTo, type Changes } from './document.js';
-import { checkerOf, layFields, makerOfPart, partKinds, whyFixed, without } from './kinds.js';
-import { stepsOf } from './overlay.js';
+import { fromJson, isRecord, mistake, pathTo, tryAt, type Changes } from './document.js';
+import { isSameKind, stepsOf } from './overlay.js';
+import { mergeFields, partAfter } from './parts.js';
 
 /** New values, checked and ready, for the settings of a policy or of a retry budget. */
 export interface Change {
-  readonly _target: Pick<PolicyBase, '_settings' | '_onSettingsChanged' | '_onSettingsGiven'>;
-  /** The settings that the document gave, with those that stay as they are. */
-  readonly _given?: readonly string[];
+  readonly _target: Pick<PolicyBase, '_settings'>;
   readonly _values: Changes;
+  /** Lets the policy act on the new values, once they have been assigned. */
+  readonly _apply?: () => void;
 }
 
-/** Settings that may be absent and cannot be endless, so that `null` takes them away. */
-const OPTIONAL = ['budget', 'burst', 'localLimit', 'slowCallMs', 'windowCalls', 'windowMs'];
-
-/** The settings that take a backoff. */
-const WAITS = ['delayMs', 'breakMs'];
-
-/** JSON has no `Infinity`, and writes `null` for it. */
-function revive(key: string, value: unknown): unknown {
-  if (Array.isArray(value)) return value.map((item) => revive('', item));
-  if (value !== null) return value;
-  return OPTIONAL.includes(key) ? undefined : Infinity;
+function ruleOf(policy: PolicyBase, setting: string): SettingRule {
+  const rules = policy._settingRules?.() ?? {};
+  return Object.hasOwn(rules, setting) ? (rules[setting] as SettingRule) : {};
 }
 
-const reviveAll = (fields: Changes): Changes =>
-  Object.fromEntries(Object.entries(fields).map(([key, value]) => [key, revive(key, value)]));
+/** The retry budgets among a policy's settings. Other policies may share them. */
+export const budgetsOf = (policy: PolicyBase): object[] =>
+  Object.entries(policy._settings)
+    .filter(([setting]) => ruleOf(policy, setting)._takes === 'budget')
+    .map(([, budget]) => budget)
+    .filter(isObject);
 
-/** Runs a factory, and gives its complaint the path in place of the factory's name. */
-function tryAt<T>(path: string, make: () => T): T {
-  try {
-    return make();
-  } catch (error) {
-    const complaint = (error as Error).message.replace(/^\w+: /, '');
-    const namesSetting = /^\w+ (must|cannot|needs) /.test(complaint);
-    const Failure = error instanceof RangeError ? RangeError : TypeError;
-    throw new Failure(`reconfigure: ${path}${namesSetting ? '.' : ': '}${complaint}`);
-  }
-}
-
-/** A trip, backoff or percentile with these fields changed, or a new one of the `kind` given. */
-function rebuildPart(current: unknown, given: Changes, key: string, path: string): unknown {
-  const old = (getProperty(current, '_settings') ?? {}) as Changes;
-  const { kind = old.kind } = given;
-  const make = makerOfPart(kind);
-  if (!make) throw mistake(`${path}.kind`, `must be one of ${partKinds()}`);
-  // A backoff is a function, and would pass for one that gives a timeout, a cost or a rate.
-  const isBackoff = String(kind).endsWith('Backoff');
-  if (isBackoff && !WAITS.includes(key)) throw mistake(path, `cannot be a ${String(kind)}`);
-  const changes = reviveAll(given);
-  if (kind === old.kind && Object.keys(changes).every((key) => changes[key] === old[key])) {
-    return current;
-  }
-  const kept = Object.entries(kind === old.kind ? old : {}).filter(
-    ([, value]) => value !== undefined,
-  );
-  const fields = Object.fromEntries(kept);
-  const random = getProperty(current, '_random');
-  if (random && isBackoff) fields.random = random;
-  return tryAt(path, () => make(without(layFields(fields, changes), 'kind')));
-}
-
-/** Checks the changes to one policy, and gives what is to be assigned. Changes nothing itself. */
+/** Checks the changes to one policy, and gives what is to be assigned. */
 export function planFor(policy: PolicyBase, changes: Changes): Change[] {
   const { _settings: settings } = policy;
   const name = pathTo('', policy.name);
   const plan: Change[] = [];
   const values: Record<string, unknown> = {};
-
-  function valueAfter(key: string, current: unknown, given: unknown): unknown {
-    // How `describe()` shows a function, so that what it gave can be given back.
-    if (given === 'function' && isFunction(current)) return current;
-    if (!isRecord(given)) return revive(key, given);
-    const path = pathTo(name, key);
-    if (key !== 'budget') return policy._isCustom ? given : rebuildPart(current, given, key, path);
-    const merged = {
-      ...(getProperty(current, '_settings') as Changes | undefined),
-      ...reviveAll(given),
-    };
-    const budget = tryAt(path, () => retryBudget(merged));
-    // Others may share the budget, and what it has spent stays.
-    if (current) plan.push({ _target: current as Change['_target'], _values: reviveAll(given) });
-    return current ?? budget;
-  }
-
-  for (const [key, given] of Object.entries(changes)) {
-    const path = pathTo(name, key);
-    if (!Object.hasOwn(settings, key)) {
+  for (const [setting, given] of Object.entries(changes)) {
+    const path = pathTo(name, setting);
+    if (!Object.hasOwn(settings, setting)) {
       const known = Object.keys(settings).join(', ') || 'none';
       throw mistake(path, `is no setting of ${policy._kind}; it has: ${known}`);
     }
-    const current = settings[key];
-    const value = stepsOf(given).reduce((held, step) => valueAfter(key, held, step), current);
-    if (isSame(value, current)) continue;
-    const why = checkerOf(policy) ? whyFixed(policy, key) : 'the policy is one of your own';
-    if (why) throw mistake(path, `cannot change in place: ${why}`);
-    values[key] = value;
+    const rule = ruleOf(policy, setting);
+    let value = settings[setting];
+    for (const step of stepsOf(given)) value = valueAfter(value, step, rule, path, plan);
+    if (isSame(value, settings[setting]) && !rule._derived) continue;
+    if (rule._fixedBecause ?? !policy._configure) {
+      const reason = rule._fixedBecause ?? `${policy._kind} takes no new settings`;
+      throw mistake(path, `cannot change in place: ${reason}`);
+    }
+    values[setting] = value;
   }
-  if (!Object.keys(values).length && !policy._onSettingsGiven) return plan;
-  tryAt(name, () => checkerOf(policy)?.({ ...settings, ...values }));
-  return [...plan, { _target: policy, _values: values, _given: Object.keys(changes) }];
+  if (!Object.keys(values).length) return plan;
+  const apply = tryAt(name, () => policy._configure?.({ ...settings, ...values }, values));
+  return [...plan, { _target: policy, _values: values, _apply: apply }];
 }
 
-/** Lists and a custom policy's objects are the same if they read the same. */
+/** How `describe()` shows a function. It keeps the function, so that a description can be given back. */
+const keepsFunction = (current: unknown, given: unknown): boolean =>
+  given === 'function' && isFunction(current);
+
+/** What a setting becomes. A change to an existing budget goes into `plan` instead. */
+function valueAfter(
+  current: unknown,
+  given: unknown,
+  rule: SettingRule,
+  path: string,
+  plan: Change[],
+): unknown {
+  if (rule._takes === 'data') return dataAfter(current, given);
+  if (keepsFunction(current, given)) return current;
+  if (!isRecord(given)) return fromJson(given, rule._optional);
+  if (rule._takes !== 'budget') return partAfter(current, given, path, rule._takes === 'backoff');
+
+  const values = mapFields(given, (value) => fromJson(value));
+  const old = getProperty(current, '_settings') as Changes | undefined;
+  const budget = tryAt(path, () => retryBudget({ ...old, ...values }));
+  // The budget itself is kept, since other policies may share it and what it has spent must stay.
+  if (current) plan.push({ _target: current as Change['_target'], _values: values });
+  return current ?? budget;
+}
+
+/** A custom policy's own data. `null` stands for `Infinity` only where there are numbers now. */
+function dataAfter(current: unknown, given: unknown): unknown {
+  if (keepsFunction(current, given)) return current;
+  if (isRecord(given) && isSameKind(current, given)) {
+    const fields = mapFields(given, (value, name) => dataAfter(current[name], value));
+    return mergeFields(current, fields);
+  }
+  return [current].flat().some((item) => typeof item === 'number') ? fromJson(given) : given;
+}
+
+const mapFields = (fields: Changes, change: (value: unknown, name: string) => unknown): Changes =>
+  Object.fromEntries(Object.entries(fields).map(([name, value]) => [name, change(value, name)]));
+
+/** Lists and a custom policy's objects are the same if their JSON is. */
 const isSame = (value: unknown, current: unknown): boolean =>
   value === current ||
   ((Array.isArray(value) || (isRecord(value) && !('_settings' in value))) &&
     JSON.stringify(value) === JSON.stringify(current));
 
-/** Assigns everything first, so that no policy wakes its queue under half of a change. */
+/**
+ * Assigns everything first, so that no policy admits queued calls under half of a change. If a custom
+ * policy then throws, the others are still told, and the first such error is thrown at the end.
+ */
 export function commit(plan: readonly Change[]): void {
-  const previous = plan.map(({ _target: target }) => ({ ...target._settings }));
   for (const { _target: target, _values: values } of plan) Object.assign(target._settings, values);
-  for (const { _target: target, _given: given = [] } of plan) target._onSettingsGiven?.(given);
-  plan.forEach(({ _target: target }, i) => target._onSettingsChanged?.(previous[i] ?? {}));
+  const errors: unknown[] = [];
+  for (const { _apply: apply } of plan) {
+    try {
+      apply?.();
+    } catch (error) {
+      errors.push(error);
+    }
+  }
+  if (errors.length) throw errors[0];
 }

@@ -1,14 +1,8 @@
-import {
-  isObject,
-  policyOf,
-  reportOnce,
-  type PolicyBase,
-  type PolicySource,
-} from '../../engine/index.js';
+import { policyOf, reportOnce, type PolicyBase, type PolicySource } from '../../engine/index.js';
 import type { Router } from '../router.js';
 import { mistake, pathTo, readDocument, type Changes } from './document.js';
 import { overlay } from './overlay.js';
-import { commit, planFor, type Change } from './plan.js';
+import { budgetsOf, commit, planFor, type Change } from './plan.js';
 
 type Document = ReadonlyMap<string, Changes>;
 
@@ -53,7 +47,7 @@ function apply(policies: readonly PolicyBase[], document: Document, done: WeakSe
   const plan = planAll(policies, document).filter((change) => !done.has(change._target));
   for (const policy of policies) {
     done.add(policy);
-    if (isObject(policy._settings.budget)) done.add(policy._settings.budget);
+    for (const budget of budgetsOf(policy)) done.add(budget);
     if (makesPolicies(policy)) passOn(policy, document, done);
   }
   commit(plan);

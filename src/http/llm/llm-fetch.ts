@@ -8,11 +8,8 @@ import {
   type ResilientFetchOptions,
 } from '../fetch/resilient-fetch.js';
 import type { HttpStreamOptions } from '../options.js';
-import {
-  STANDARD_RULES,
-  standardLayers,
-  type StandardHttpPolicyOptions,
-} from '../standard-policy.js';
+import { standardLayers } from '../standard-policy.js';
+import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
 import { inspectAnswer, readSpentCredit, responseBehind } from './answers.js';
 
 /** The options of `resilientFetch`, and, unless there is a `policy`, those of `standardHttpPolicy`. */

@@ -5,6 +5,7 @@ import {
   startStallTolerantTimer,
   TimedRun,
   type CallContext,
+  type Settings,
 } from '../../engine/index.js';
 import { TimeoutPolicy } from '../../policies/timeout.js';
 import { hasWaitedForPool } from '../pool-wait.js';
@@ -15,6 +16,14 @@ import { hasWaitedForPool } from '../pool-wait.js';
  * retries would make the pool's queue longer still.
  */
 export class AttemptTimeout extends TimeoutPolicy {
+  /** Called after `reconfigure` has changed it. Set by a total timeout that follows this one. */
+  _onChange: (() => void) | undefined;
+
+  override _configure(settings: Settings): () => void {
+    super._configure(settings);
+    return () => this._onChange?.();
+  }
+
   protected override _newRun(context: CallContext, ms: number, pessimistic: boolean): TimedRun {
     return new TimedAttempt(this, context, ms, pessimistic);
   }

@@ -1,24 +1,44 @@
-import { requirePolicy, type AnyPolicy, type Context } from '../../engine/index.js';
-import type { TimeoutOptions } from '../../policies/timeout.js';
+import type { Context, SettingRules, Settings } from '../../engine/index.js';
+import { TimeoutPolicy, type TimeoutOptions } from '../../policies/timeout.js';
+import type { AttemptTimeout } from './attempt-timeout.js';
 
-export const SHORTEST_TOTAL_MS = 30_000;
+export const MIN_TOTAL_MS = 30_000;
 
-/** The defaults' own ratio. An attempt with no limit leaves the total as it is. */
+/** Three attempts' time, as with the defaults. An attempt with no limit leaves the total as it is. */
 const totalFor = (attemptMs: number): number =>
-  attemptMs < Infinity ? Math.max(SHORTEST_TOTAL_MS, 3 * attemptMs) : SHORTEST_TOTAL_MS;
+  attemptMs < Infinity ? Math.max(MIN_TOTAL_MS, 3 * attemptMs) : MIN_TOTAL_MS;
 
-/** Makes a total timeout follow the attempt's, until `reconfigure` gives it a value of its own. */
-export function fitTotal(totalTimeout: AnyPolicy, attemptTimeout: AnyPolicy): void {
-  const total = requirePolicy('standardHttpPolicy', 'totalTimeout', totalTimeout);
-  const attempt = requirePolicy('standardHttpPolicy', 'attemptTimeout', attemptTimeout);
-  const fit = (): void => {
-    const ms = attempt._settings.ms as TimeoutOptions['ms'];
-    total._settings.ms =
-      typeof ms === 'number' ? totalFor(ms) : (context: Context) => totalFor(ms(context));
-  };
-  attempt._onSettingsChanged = fit;
-  total._onSettingsGiven = (names) => {
-    if (names.includes('ms')) attempt._onSettingsChanged = undefined;
-  };
-  fit();
+/**
+ * The standard policy's timeout for the whole call. Unless the user gives its `ms`, it follows the
+ * attempt timeout, so that raising that one alone has the effect that the user meant.
+ */
+export class TotalTimeout extends TimeoutPolicy {
+  #followsAttempt = false;
+
+  /** Follows `attempt` from now on, until `reconfigure` gives this timeout an `ms` of its own. */
+  _follow(attempt: AttemptTimeout): void {
+    const update = (): void => {
+      if (!this.#followsAttempt) return;
+      const { ms } = attempt._settings;
+      this._settings.ms =
+        typeof ms === 'number' ? totalFor(ms) : (context: Context) => totalFor(ms(context));
+    };
+    this.#followsAttempt = true;
+    attempt._onChange = update;
+    update();
+  }
+
+  override _settingRules(): SettingRules {
+    return { ms: { _derived: this.#followsAttempt } };
+  }
+
+  override _configure(settings: Settings, changes: Settings = {}): () => void {
+    super._configure(settings);
+    return () => {
+      if (!('ms' in changes)) return;
+      this.#followsAttempt = false;
+      // The attempt timeout may have been told of its own change first, and have overwritten this.
+      this._settings.ms = changes.ms as TimeoutOptions['ms'];
+    };
+  }
 }

@@ -38,6 +38,8 @@ import {
   type ResetEvent,
   type Rule,
   type Rules,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { statusIn } from '../../faults/headers.js';
 import type { BackoffInput } from '../retry/backoff.js';
@@ -155,7 +157,16 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     return { state: this.state };
   }
 
-  override _onSettingsChanged(): void {
+  override _settingRules(): SettingRules {
+    return { breakMs: { _takes: 'backoff' } };
+  }
+
+  override _configure(settings: Settings): () => void {
+    circuitBreaker(settings);
+    return () => this._applySettings();
+  }
+
+  _applySettings(): void {
     this._circuit._reconfigure(this._settings.trip as TripRule, this._settings.probes);
   }
 

@@ -7,6 +7,7 @@ import {
   objectWithMethod,
   PERIOD,
   SIZE,
+  type PartKinds,
 } from '../../engine/index.js';
 import { RollingWindow, type Bucket } from '../shared/rolling-window.js';
 import { InFlightCorrection, type ExceedsThreshold } from './in-flight-correction.js';
@@ -108,6 +109,21 @@ export function failureRate(options: FailureRateOptions = {}): Trip {
     return counter;
   });
 }
+
+/** How `reconfigure` builds a trip from its description. */
+export const TRIP_KINDS: PartKinds = {
+  consecutiveFailures: {
+    _make(fields: { failures?: number }) {
+      checkOptions('consecutiveFailures', fields, { failures: SIZE });
+      return consecutiveFailures(fields.failures);
+    },
+  },
+  failureRate: {
+    _make: failureRate,
+    _optional: ['slowCallMs', 'windowCalls', 'windowMs'],
+    _exclusive: ['windowCalls', 'windowMs'],
+  },
+};
 
 /** So many failures in a row are no accident, even where one call in ten fails. */
 const STREAK = 8;

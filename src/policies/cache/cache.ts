@@ -6,6 +6,7 @@ import {
   either,
   failurePredicateOf,
   getAttribute,
+  ignore,
   isFallbackResult,
   markFallbackResult,
   markNestedFallback,
@@ -22,6 +23,7 @@ import {
   type Next,
   type Outcome,
   type Policy,
+  type Settings,
 } from '../../engine/index.js';
 import { ASKER, PASSER_BY, type Asker } from './asker.js';
 import { watchDeadlines } from './deadline.js';
@@ -72,6 +74,11 @@ class Caching extends PolicyBase implements CachePolicy {
       load._disown();
     }
     return this.#store._put(key);
+  }
+
+  override _configure(settings: Settings): () => void {
+    cacheSettings(settings as object as CacheOptions);
+    return ignore;
   }
 
   override _state(): Record<string, unknown> {

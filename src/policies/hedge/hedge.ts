@@ -21,8 +21,15 @@ import {
   type Next,
   type Policy,
   type PolicyOptions,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
-import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
+import {
+  BUDGET,
+  BUDGET_SETTING,
+  type RetryBudget,
+  type SpendableBudget,
+} from '../shared/budget.js';
 import { Estimator } from './estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';
 import { Race, type RaceRules } from './race.js';
@@ -69,10 +76,10 @@ export function hedge<T = unknown, F extends T = never>(
   return new HedgePolicy(options as HedgeOptions);
 }
 
-type Settings = Pick<HedgeOptions, 'delayMs' | 'action' | 'budget'> & { hedges: number };
+type HedgeSettings = Pick<HedgeOptions, 'delayMs' | 'action' | 'budget'> & { hedges: number };
 
 class HedgePolicy extends PolicyBase {
-  declare readonly _settings: Settings;
+  declare readonly _settings: HedgeSettings;
   readonly #onHedge: HedgeOptions['onHedge'];
   /** A call keeps to the rules that it began with. */
   #rules: RaceRules;
@@ -89,8 +96,15 @@ class HedgePolicy extends PolicyBase {
     this.#rules = this.#rulesFromSettings(undefined);
   }
 
-  override _onSettingsChanged(): void {
-    this.#rules = this.#rulesFromSettings(this.#rules._estimator);
+  override _settingRules(): SettingRules {
+    return { delayMs: { _takes: 'backoff' }, budget: BUDGET_SETTING };
+  }
+
+  override _configure(settings: Settings): () => void {
+    hedge(settings as object as HedgeOptions);
+    return () => {
+      this.#rules = this.#rulesFromSettings(this.#rules._estimator);
+    };
   }
 
   override _state(): Record<string, unknown> {

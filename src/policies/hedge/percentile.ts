@@ -4,6 +4,7 @@ import {
   getProperty,
   numberRule,
   SIZE,
+  type PartKinds,
   type Rule,
 } from '../../engine/index.js';
 import type { EstimatorSettings } from './estimator.js';
@@ -51,3 +52,11 @@ export function percentile(fraction: number, options: PercentileOptions = {}): P
   };
   return rule;
 }
+
+/** How `reconfigure` builds a percentile from its description. */
+export const PERCENTILE_KINDS: PartKinds = {
+  percentile: {
+    _make: ({ fraction, ...options }) => percentile(fraction as number, options),
+    _optional: ['windowCalls'],
+  },
+};

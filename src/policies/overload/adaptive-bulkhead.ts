@@ -21,6 +21,8 @@ import {
   type Outcome,
   type Policy,
   type Rejection,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { runAndRecord, type Classification } from '../shared/outcome-recorder.js';
@@ -72,10 +74,10 @@ export function adaptiveBulkhead<T = unknown>(
   return new AdaptiveBulkheadPolicy(options as AdaptiveBulkheadOptions, min, max, initial);
 }
 
-type Settings = BulkheadPolicy['_settings'] & { min: number; max: number; initial: number };
+type AdaptiveSettings = BulkheadPolicy['_settings'] & { min: number; max: number; initial: number };
 
 class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead {
-  declare readonly _settings: Settings;
+  declare readonly _settings: AdaptiveSettings;
   override readonly _failurePredicate: FailurePredicate;
   readonly #finder: LimitFinder;
   /** Under `observeOnly`: whether the call that is about to run was refused. */
@@ -96,19 +98,24 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     return { limit: this.limit, ...super._state() };
   }
 
-  /** `initial` has had its day, and does not stand in the way of new bounds. */
-  override _checkSettings(settings: Readonly<Record<string, unknown>>): void {
+  override _settingRules(): SettingRules {
+    return {
+      limit: { _fixedBecause: 'the policy finds it; set min and max' },
+      initial: { _fixedBecause: 'it has begun' },
+    };
+  }
+
+  /** What it has learned is kept. `initial` is no longer used, so it may lie outside the new bounds. */
+  override _configure(settings: Settings): () => void {
     const options = Object.entries(settings).filter(
       ([key]) => key !== 'limit' && key !== 'initial',
     );
     adaptiveBulkhead(Object.fromEntries(options));
-  }
-
-  /** What it has learned stays. */
-  override _onSettingsChanged(): void {
-    this.#finder._keepInBounds();
-    this.#followFinder(undefined);
-    super._onSettingsChanged();
+    return () => {
+      this.#finder._keepInBounds();
+      this.#followFinder(undefined);
+      this._admitQueued();
+    };
   }
 
   override _run(next: Next, context: CallContext): Promise<unknown> {

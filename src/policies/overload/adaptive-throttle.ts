@@ -23,6 +23,7 @@ import {
   type Policy,
   type PolicyOptions,
   type RejectedEvent,
+  type Settings,
 } from '../../engine/index.js';
 import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js';
 import { RollingWindow } from '../shared/rolling-window.js';
@@ -131,7 +132,12 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     return { rejectionRate: this.rejectionRate };
   }
 
-  override _onSettingsChanged(): void {
+  override _configure(settings: Settings): () => void {
+    adaptiveThrottle(settings);
+    return () => this.#resizeWindows();
+  }
+
+  #resizeWindows(): void {
     const { windowMs } = this._settings;
     this.#calls = resized(this.#calls, windowMs);
     this.#latest = resized(this.#latest, windowMs * LATEST);

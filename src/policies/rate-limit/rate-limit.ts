@@ -22,6 +22,8 @@ import {
   type Policy,
   type Rejection,
   type Rules,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { aheadOf, WaitQueue } from '../shared/wait-queue.js';
@@ -130,8 +132,14 @@ export class RateLimitPolicy extends StatefulPolicy {
     return { ...settings, ...(isDefault && { burst: undefined }) } as RateLimitOptions;
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
+  override _settingRules(): SettingRules {
+    return { burst: { _optional: true } };
+  }
+
+  override _configure(settings: Settings): () => void {
     rateLimit(this._asOptions(settings));
+    const previous = { ...this._settings };
+    return () => this._applySettings(previous);
   }
 
   override _state(): Record<string, unknown> {
@@ -140,7 +148,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     return { available: Math.max(0, this.#quota._available(at)), queued: this.#queue._size };
   }
 
-  override _onSettingsChanged(previous: Record<string, unknown>): void {
+  protected _applySettings(previous: RateLimitSettings): void {
     const settings = this._settings;
     const at = now();
     this.#rehearsal._catchUp(this.#quota, at);

@@ -4,11 +4,13 @@ import {
   FINITE,
   FRACTION,
   FUNCTION,
+  getProperty,
   numberRule,
   oneOf,
   resolveOption,
   type Context,
   type Outcome,
+  type PartKinds,
   type Rules,
 } from '../../engine/index.js';
 
@@ -88,3 +90,17 @@ function backoff(
     _random: random,
   });
 }
+
+/** A description does not show `random`, so a new backoff takes that of the one that it replaces. */
+function withRandomOf(replaced: unknown, fields: object): LinearBackoffOptions {
+  const random = getProperty(replaced, '_random') as LinearBackoffOptions['random'];
+  return { random, ...fields };
+}
+
+/** How `reconfigure` builds a backoff from its description. */
+export const BACKOFF_KINDS: PartKinds = {
+  exponentialBackoff: {
+    _make: (fields, replaced) => exponentialBackoff(withRandomOf(replaced, fields)),
+  },
+  linearBackoff: { _make: (fields, replaced) => linearBackoff(withRandomOf(replaced, fields)) },
+};

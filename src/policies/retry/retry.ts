@@ -7,6 +7,7 @@ import {
   failurePredicateOf,
   forgetNestedFallbacks,
   FUNCTION,
+  ignore,
   isBrokenCircuit,
   isThenable,
   MATCHER,
@@ -32,8 +33,15 @@ import {
   type PolicyOptions,
   type RetryEvent,
   type Rules,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
-import { BUDGET, type RetryBudget, type SpendableBudget } from '../shared/budget.js';
+import {
+  BUDGET,
+  BUDGET_SETTING,
+  type RetryBudget,
+  type SpendableBudget,
+} from '../shared/budget.js';
 import type { BackoffInput } from './backoff.js';
 
 export interface RetryOptions<T = unknown> extends PolicyOptions {
@@ -60,13 +68,11 @@ export function retry<T = unknown>(options?: number | RetryOptions<T>): Policy<F
 export function retry(options: number | RetryOptions = {}, ...extra: unknown[]): Policy {
   const given = shorthand('retry', 'retries', options, extra);
   checkOptions('retry', given, RETRY_RULES);
-  return new RetryPolicy('retry', given, () => 0);
+  return new RetryPolicy('retry', given);
 }
 
 /** The wait before the next attempt, or the reason to make none. */
 export type RetryDecision = number | GiveUpEvent['reason'];
-
-type NextDelay = (input: BackoffInput) => Awaitable<RetryDecision>;
 
 /** Waits, in time that is not held against the dependency. */
 function backOff(ms: number, context: CallContext): Promise<void> {
@@ -76,20 +82,32 @@ function backOff(ms: number, context: CallContext): Promise<void> {
 
 export class RetryPolicy extends PolicyBase {
   declare readonly _settings: { retries: number; budget: SpendableBudget | undefined };
-  readonly #nextDelay: NextDelay;
+
   readonly #onRetry: RetryOptions['onRetry'];
 
-  constructor(kind: string, options: RetryOptions, nextDelay: NextDelay, settings?: object) {
+  constructor(kind: string, options: RetryOptions, ownSettings?: object) {
     const { name, retries = 3, handle, budget } = options;
     super(
       kind,
       name,
-      { retries, budget, ...settings },
+      { retries, budget, ...ownSettings },
       failurePredicateOf(handle, allErrorsExcept(isBrokenCircuit)),
     );
-    this.#nextDelay = nextDelay;
+
     this.#onRetry = options.onRetry;
   }
+
+  override _settingRules(): SettingRules {
+    return { budget: BUDGET_SETTING };
+  }
+
+  override _configure(settings: Settings): () => void {
+    retry(settings);
+    return ignore;
+  }
+
+  /** How long to wait before the next attempt, or why to make none. Without it there is no wait. */
+  protected _nextDelay?(input: BackoffInput): Awaitable<RetryDecision>;
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     this._settings.budget?._deposit(context);
@@ -150,7 +168,8 @@ export class RetryPolicy extends PolicyBase {
 
   #decide(input: BackoffInput): Awaitable<RetryDecision> {
     if (input.attempt > this._settings.retries) return 'exhausted';
-    return input.context.canRepeat(input.outcome) ? this.#nextDelay(input) : 'not-repeatable';
+    if (!input.context.canRepeat(input.outcome)) return 'not-repeatable';
+    return this._nextDelay?.(input) ?? 0;
   }
 
   /** The budget is asked last, so that it pays only for a retry that will be made. */

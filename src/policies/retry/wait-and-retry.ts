@@ -8,6 +8,7 @@ import {
   errorOrValue,
   FUNCTION,
   getAttribute,
+  ignore,
   isLocalRejection,
   isThenable,
   oneOf,
@@ -18,6 +19,8 @@ import {
   type Outcome,
   type Policy,
   type Rule,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
@@ -41,7 +44,9 @@ export interface WaitAndRetryOptions<T = unknown> extends RetryOptions<T> {
   maxRetryAfterMs?: number;
 }
 
-type Settings = Required<Pick<WaitAndRetryOptions, 'delayMs' | 'retryAfter' | 'maxRetryAfterMs'>>;
+type WaitSettings = Required<
+  Pick<WaitAndRetryOptions, 'delayMs' | 'retryAfter' | 'maxRetryAfterMs'>
+>;
 
 const KIND = 'waitAndRetry';
 
@@ -63,28 +68,42 @@ export function waitAndRetry<T = unknown>(options: WaitAndRetryOptions<T> = {}):
     retryAfter: either(BOOLEAN, FUNCTION),
     maxRetryAfterMs: DURATION,
   });
-  const { delayMs = exponentialBackoff(), retryAfter = true, maxRetryAfterMs = 60_000 } = given;
-  const list = typeof delayMs === 'object' ? [...delayMs] : undefined;
-  const policy: RetryPolicy = new RetryPolicy(
-    KIND,
-    { ...given, retries: given.retries ?? list?.length },
-    (input) => nextDelay(policy._settings as object as Settings, input),
-    { delayMs: list ?? delayMs, retryAfter, maxRetryAfterMs },
-  );
-  return policy;
+  return new WaitAndRetryPolicy(given);
 }
 
-function nextDelay(settings: Settings, input: BackoffInput): Awaitable<RetryDecision> {
-  const { retryAfter } = settings;
-  if (retryAfter === true) return chooseDelay(settings, input, retryAfterMsFor(input));
-  const requested = retryAfter ? retryAfter(input.outcome) : undefined;
-  const follow = (retryAfterMs: number | undefined): RetryDecision =>
-    chooseDelay(
-      settings,
-      input,
-      check(KIND, 'the result of retryAfter', retryAfterMs, REQUESTED_WAIT),
+class WaitAndRetryPolicy extends RetryPolicy {
+  declare readonly _settings: RetryPolicy['_settings'] & WaitSettings;
+
+  constructor(options: WaitAndRetryOptions) {
+    const { delayMs = exponentialBackoff(), retryAfter = true, maxRetryAfterMs = 60_000 } = options;
+    const list = typeof delayMs === 'object' ? [...delayMs] : undefined;
+    super(
+      KIND,
+      { ...options, retries: options.retries ?? list?.length },
+      { delayMs: list ?? delayMs, retryAfter, maxRetryAfterMs },
     );
-  return isThenable(requested) ? requested.then(follow) : follow(requested);
+  }
+
+  override _settingRules(): SettingRules {
+    return { ...super._settingRules(), delayMs: { _takes: 'backoff' } };
+  }
+
+  override _configure(settings: Settings): () => void {
+    waitAndRetry(settings);
+    return ignore;
+  }
+
+  protected override _nextDelay(input: BackoffInput): Awaitable<RetryDecision> {
+    const settings = this._settings;
+    const { retryAfter } = settings;
+    if (retryAfter === true) return chooseDelay(settings, input, retryAfterMsFor(input));
+    const requested = retryAfter ? retryAfter(input.outcome) : undefined;
+    const choose = (retryAfterMs: number | undefined): RetryDecision => {
+      check(KIND, 'the result of retryAfter', retryAfterMs, REQUESTED_WAIT);
+      return chooseDelay(settings, input, retryAfterMs);
+    };
+    return isThenable(requested) ? requested.then(choose) : choose(requested);
+  }
 }
 
 /** The wait that the outcome asks for, unless the call can go elsewhere before that is over. */
@@ -98,7 +117,7 @@ function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined
 
 /** `retryAfterMs` is the wait that was asked for, if any. */
 function chooseDelay(
-  settings: Settings,
+  settings: WaitSettings,
   input: BackoffInput,
   retryAfterMs: number | undefined,
 ): RetryDecision {

@@ -1,4 +1,4 @@
-import { objectWithMethod, type CallContext } from '../../engine/index.js';
+import { objectWithMethod, type CallContext, type SettingRule } from '../../engine/index.js';
 
 /** Caps the extra load that the retries and hedges which share it may add. */
 export interface RetryBudget {
@@ -18,3 +18,6 @@ export const BUDGET = objectWithMethod(
   'a retryBudget()',
   (value: Partial<SpendableBudget>) => value._withdraw,
 );
+
+/** How `reconfigure` reads a policy's `budget`. */
+export const BUDGET_SETTING: SettingRule = { _takes: 'budget', _optional: true };

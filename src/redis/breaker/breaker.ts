@@ -6,6 +6,8 @@ import {
   type Fixed,
   type Next,
   type Outcome,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import {
   BREAKER_RULES,
@@ -21,6 +23,7 @@ import {
   checkRedisOptions,
   NAME,
   optionsAfterChange,
+  PART_OF_KEY,
   redisSettings,
   type RedisOptions,
 } from '../options.js';
@@ -113,9 +116,14 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     return { state: this.state, redis: this.#link._outage ? 'down' : 'up' };
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
+  override _settingRules(): SettingRules {
+    return { ...super._settingRules(), prefix: PART_OF_KEY };
+  }
+
+  override _configure(settings: Settings): () => void {
     const options = optionsAfterChange(this, this.#link, settings);
     sharedCircuitBreaker(options as SharedCircuitBreakerOptions);
+    return () => this._applySettings();
   }
 
   /** A call that has waited needs news of the fleet as much as one that has just come. */

@@ -13,6 +13,8 @@ import {
   type Policy,
   type PolicyDescription,
   type Rejection,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
 import { keysFor } from '../keys.js';
@@ -23,6 +25,7 @@ import {
   optionsAfterChange,
   outageSettings,
   redisSettings,
+  SHARED_LIMIT_SETTINGS,
   withLocalLimit,
   type RedisSettings,
   type SharedLimitOptions,
@@ -115,12 +118,13 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     return { active, queued, available: this.#line._leases._available, redis };
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
-    sharedBulkhead(optionsAfterChange(this, this.#link, settings) as SharedBulkheadOptions);
+  override _settingRules(): SettingRules {
+    return SHARED_LIMIT_SETTINGS;
   }
 
-  override _onSettingsChanged(): void {
-    this.#line._retune();
+  override _configure(settings: Settings): () => void {
+    sharedBulkhead(optionsAfterChange(this, this.#link, settings) as SharedBulkheadOptions);
+    return () => this.#line._retune();
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {

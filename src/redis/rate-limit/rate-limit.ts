@@ -7,6 +7,8 @@ import {
   type Policy,
   type PolicyDescription,
   type Rejection,
+  type SettingRules,
+  type Settings,
 } from '../../engine/index.js';
 import {
   RateLimitPolicy,
@@ -21,7 +23,9 @@ import {
   limitRules,
   optionsAfterChange,
   outageSettings,
+  PART_OF_KEY,
   redisSettings,
+  SHARED_LIMIT_SETTINGS,
   withLocalLimit,
   type RedisOptions,
 } from '../options.js';
@@ -72,16 +76,20 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     return { available: ledger._available, queued: queue._size, redis };
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
-    const given = { ...this._asOptions(settings) };
-    const options = optionsAfterChange(this, this.#link, given, ['prefix', 'algorithm']);
-    sharedRateLimit(options as SharedRateLimitOptions);
+  override _settingRules(): SettingRules {
+    return { ...super._settingRules(), ...SHARED_LIMIT_SETTINGS, algorithm: PART_OF_KEY };
   }
 
-  override _onSettingsChanged(previous: Record<string, unknown>): void {
-    super._onSettingsChanged(previous);
-    this.#line._ledger._retune(previous as LedgerSettings);
-    this.#line._retune();
+  override _configure(settings: Settings): () => void {
+    const given = { ...this._asOptions(settings) };
+    const options = optionsAfterChange(this, this.#link, given);
+    sharedRateLimit(options as SharedRateLimitOptions);
+    const previous = { ...this._settings };
+    return () => {
+      this._applySettings(previous);
+      this.#line._ledger._retune(previous as LedgerSettings);
+      this.#line._retune();
+    };
   }
 
   override _run(next: Next, context: CallContext): Promise<unknown> {

@@ -21,6 +21,7 @@ import {
   type Outcome,
   type Policy,
   type Rejection,
+  type Settings,
 } from '../../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
 import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
@@ -89,13 +90,12 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     this.#onRejected = options.onRejected;
   }
 
-  override _checkSettings(settings: Record<string, unknown>): void {
+  override _configure(settings: Settings): () => void {
     adaptiveRateLimit(settings);
-  }
-
-  override _onSettingsChanged(): void {
-    this.#wouldLeaveAt.length = 0;
-    this.#advance();
+    return () => {
+      this.#wouldLeaveAt.length = 0;
+      this.#advance();
+    };
   }
 
   override _state(): Record<string, unknown> {
