@@ -3,6 +3,7 @@ import { createContext, definePolicy, hedge, timeout, wrap } from 'lorikeet';
 import { describe, expect, test, vi } from 'vitest';
 import { held, record, track } from '../support/calls.js';
 import { leftovers, RUNNERS } from '../support/catalogue.js';
+import { customTimeout } from '../support/custom-policies.js';
 import { tick, useFakeClock } from '../support/clock.js';
 import { reactions, STAGES } from './stages.js';
 
@@ -86,14 +87,17 @@ describe.each(STAGES)('cancelled in $name', (stage) => {
   });
 
   // A retry starts no wait that would pass the deadline, so no timeout can find it in one.
-  const strategies = stage.name.endsWith('a backoff') ? [] : ['pessimistic', 'optimistic'];
+  const strategies = stage.name.endsWith('a backoff')
+    ? []
+    : ['pessimistic', 'optimistic', 'custom'];
   test.each(strategies)('by a %s timeout', async (strategy) => {
+    const limit = strategy === 'custom' ? customTimeout(100) : timeout({ ms: 100, strategy });
     const actual = await cancelAt(stage, {
-      around: (policy) => wrap(timeout({ ms: 100, strategy }), policy),
+      around: (policy) => wrap(limit, policy),
       cancel: () => tick(50),
     });
     const error = expect.objectContaining({ code: 'LORIKEET_TIMEOUT' });
-    const walksAway = strategy === 'pessimistic';
+    const walksAway = strategy !== 'optimistic';
     expect(actual).toEqual(expected(stage, error, { walksAway, reactions: ['timeout'] }));
   });
 

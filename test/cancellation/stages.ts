@@ -16,6 +16,7 @@ import {
 } from 'lorikeet';
 import { injectBehavior, injectError, injectLatency } from 'lorikeet/chaos';
 import { silentLogger } from '../support/catalogue.js';
+import { customRetry } from '../support/custom-policies.js';
 
 const LONG = 30_000;
 /** Takes a success for a fault too, so that a stage is reached whatever is inside. */
@@ -56,6 +57,12 @@ export const STAGES = Object.entries({
   "a custom policy's sleep": {
     make: () =>
       definePolicy({ kind: 'pause', run: (next, context) => sleep(LONG, context).then(next) }),
+  },
+  'a custom retry, in a backoff': {
+    make: () => customRetry({ retries: 1, delayMs: LONG, handle: everything }),
+  },
+  "a custom policy's wait for a promise": {
+    make: (gate) => definePolicy({ kind: 'pause', run: (next) => next({ after: gate() }) }),
   },
   'injected latency': { make: () => injectLatency({ ms: LONG }) },
   'an async chaos setting': { make: (gate) => injectError({ error: 'chaos', enabled: gate }) },

@@ -4,6 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { held, record, track, typesOf } from '../support/calls.js';
 import { CATALOGUE, leftovers, RUNNERS } from '../support/catalogue.js';
 import { tick, useFakeClock } from '../support/clock.js';
+import { customTimeout } from '../support/custom-policies.js';
 
 useFakeClock();
 
@@ -101,11 +102,12 @@ describe('through every pair of policies', () => {
 describe.each(RUNNERS)('$name', (entry) => {
   const withCode = (code) => expect.objectContaining({ code });
 
-  test.each(['pessimistic', 'optimistic'])(
+  test.each(['pessimistic', 'optimistic', 'custom'])(
     'sees a %s timeout inside as an error',
     async (strategy) => {
       const action = held({ honourSignal: true });
-      const actual = await observe(wrap(entry.make(), timeout({ ms: 100, strategy })), action);
+      const limit = strategy === 'custom' ? customTimeout(100) : timeout({ ms: 100, strategy });
+      const actual = await observe(wrap(entry.make(), limit), action);
       const error = withCode('LORIKEET_TIMEOUT');
       expect(actual).toEqual(predict([entry], (emit) => (emit('timeout'), { error })));
     },

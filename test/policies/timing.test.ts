@@ -78,12 +78,11 @@ it('checks its options and describes itself', () => {
 
 it.each(['logging', 'timing'])('%s needs no more of the engine than a user has', (policy) => {
   const source = readFileSync(new URL(`../../src/policies/${policy}.ts`, import.meta.url), 'utf8');
-  // These modules check options and format lines. They know nothing of calls or policies.
-  const helpers = /\/(options|outcome|log|summary)\.js$/;
-  const imported = [...source.matchAll(/^import \{([^}]+)\} from '(.+)'/gm)]
-    .filter(([, , from]) => !helpers.test(from))
+  // These check options and format lines. They know nothing of calls or policies.
+  const helpers = /^([A-Z]+|checkOptions|either|resolveOption|getProperty|writeLog|summarize)$/;
+  const imported = [...source.matchAll(/^import \{([^}]+)\} from/gm)]
     .flatMap(([, names]) => names.split(',').map((name) => name.trim()))
-    .filter((name) => name && !name.startsWith('type ') && name !== 'MATCHER');
+    .filter((name) => name && !name.startsWith('type ') && !helpers.test(name));
   expect(imported).toContain('definePolicy');
   expect(imported.filter((name) => !(name in lorikeet))).toEqual([]);
   expect(source).not.toMatch(/\._[a-z]/);

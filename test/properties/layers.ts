@@ -29,6 +29,7 @@ import {
 } from 'lorikeet';
 import { injectError, injectLatency } from 'lorikeet/chaos';
 import { silentLogger } from '../support/catalogue.js';
+import { customRetry, customTimeout } from '../support/custom-policies.js';
 import { between, oneOf, shape } from './check.js';
 
 /** So long that a probe which keeps its place is not yet overdue when the test looks. */
@@ -212,6 +213,11 @@ const KINDS = {
     ({ handle }, world) => logging({ handle: matcher(handle, world), logger: silentLogger }),
   ],
   timing: [{}, () => timing()],
+  customTimeout: [{ ms: oneOf(0, 5, 12, 30, 1e6) }, ({ ms }) => customTimeout(ms)],
+  customRetry: [
+    { retries: between(1, 2), delayMs: ms, handle: manner },
+    (settings, world) => customRetry({ ...settings, handle: matcher(settings.handle, world) }),
+  ],
   injectLatency: [{ ms }, (settings) => injectLatency(settings)],
   injectError: [
     { enabled: oneOf('sync', 'slow') },

@@ -25,6 +25,7 @@ import {
 } from 'lorikeet';
 import { injectBehavior, injectError, injectLatency, injectResult } from 'lorikeet/chaos';
 import { vi } from 'vitest';
+import { customRetry, customTimeout } from './custom-policies.js';
 
 export const INJECTED = new Error('injected');
 export const silentLogger = { debug() {}, info() {}, warn() {}, error() {} };
@@ -43,15 +44,17 @@ const failed = (outcome) => 'error' in outcome;
 const always = () => true;
 
 /** Tries once more. When both fail, a retry gives the last error and a hedge the first. */
-const repeats = (type) => (inside, emit) => {
-  const first = inside();
-  if (!failed(first)) return first;
-  emit(type);
-  const second = inside();
-  if (!failed(second)) return second;
-  emit('give-up');
-  return type === 'hedge' ? first : second;
-};
+const repeats =
+  (type, giveUpType = 'give-up') =>
+  (inside, emit) => {
+    const first = inside();
+    if (!failed(first)) return first;
+    emit(type);
+    const second = inside();
+    if (!failed(second)) return second;
+    emit(giveUpType);
+    return type === 'hedge' ? first : second;
+  };
 
 /**
  * Every kind of policy, with settings under which one call meets no limit.
@@ -106,6 +109,11 @@ export const CATALOGUE = Object.entries({
   definePolicy: {
     make: () =>
       definePolicy({ kind: 'own', run: (next) => next({ signal: new AbortController().signal }) }),
+  },
+  'custom timeout': { make: () => customTimeout(MINUTE), walksAway: true },
+  'custom retry': {
+    make: () => customRetry({ retries: 1, delayMs: 10 }),
+    model: repeats('custom', 'custom'),
   },
   logging: { make: () => logging({ logger: silentLogger }), model: emitsLast('custom', failed) },
   timing: { make: () => timing(), model: emitsLast('custom', always) },
