@@ -2,23 +2,23 @@
 // complaint. Only this file knows which is which.
 import { getProperty, hasMethod, isObject, type Rule } from '../engine/index.js';
 
-type Reply = PromiseLike<unknown>;
+type PendingReply = PromiseLike<unknown>;
 
 interface CommonCommands {
-  get(key: string): Reply;
-  del(key: string): Reply;
+  get(key: string): PendingReply;
+  del(key: string): PendingReply;
 }
 
 interface IoRedis extends CommonCommands {
-  psetex(key: string, ttlMs: number, value: string): Reply;
-  eval(script: string, keyCount: number, ...keysAndArguments: string[]): Reply;
-  evalsha(sha1: string, keyCount: number, ...keysAndArguments: string[]): Reply;
+  psetex(key: string, ttlMs: number, value: string): PendingReply;
+  eval(script: string, keyCount: number, ...keysAndArguments: string[]): PendingReply;
+  evalsha(sha1: string, keyCount: number, ...keysAndArguments: string[]): PendingReply;
 }
 
 interface NodeRedis extends CommonCommands {
-  pSetEx(key: string, ttlMs: number, value: string): Reply;
-  eval(script: string, options: { keys: string[]; arguments: string[] }): Reply;
-  evalSha(sha1: string, options: { keys: string[]; arguments: string[] }): Reply;
+  pSetEx(key: string, ttlMs: number, value: string): PendingReply;
+  eval(script: string, options: { keys: string[]; arguments: string[] }): PendingReply;
+  evalSha(sha1: string, options: { keys: string[]; arguments: string[] }): PendingReply;
 }
 
 interface LegacyNodeRedis {
@@ -28,9 +28,9 @@ interface LegacyNodeRedis {
 
 interface UpstashRedis extends CommonCommands {
   createScript: unknown;
-  psetex(key: string, ttlMs: number, value: string): Reply;
-  eval(script: string, keys: string[], args: string[]): Reply;
-  evalsha(sha1: string, keys: string[], args: string[]): Reply;
+  psetex(key: string, ttlMs: number, value: string): PendingReply;
+  eval(script: string, keys: string[], args: string[]): PendingReply;
+  evalsha(sha1: string, keys: string[], args: string[]): PendingReply;
 }
 
 /** An ioredis or node-redis client. You connect and close it. */
@@ -45,7 +45,7 @@ export const CLIENT: Rule = [
 ];
 
 /** Names what has a client's methods, but would never answer through them. */
-export function lookalikeOf(value: unknown): string | undefined {
+export function describeUnusableClient(value: unknown): string | undefined {
   if (hasMethod(value, 'internal_send_command'))
     return 'node-redis 3 or older, which takes callbacks';
   if (getProperty(getProperty(value, 'options'), 'legacyMode'))
@@ -60,11 +60,11 @@ export function lookalikeOf(value: unknown): string | undefined {
 /** The commands that the policies send, alike for every client. */
 export interface Driver {
   /** `null` for a key that does not exist. */
-  _get(key: string): Reply;
-  _set(key: string, ttlMs: number, value: string): Reply;
-  _delete(key: string): Reply;
-  _eval(script: string, keys: string[], args: string[]): Reply;
-  _evalSha(sha1: string, keys: string[], args: string[]): Reply;
+  _get(key: string): PendingReply;
+  _set(key: string, ttlMs: number, value: string): PendingReply;
+  _delete(key: string): PendingReply;
+  _eval(script: string, keys: string[], args: string[]): PendingReply;
+  _evalSha(sha1: string, keys: string[], args: string[]): PendingReply;
 }
 
 const isUpstash = (client: AcceptedClient): client is UpstashRedis =>
@@ -107,7 +107,7 @@ const nodeRedisDriver = (client: NodeRedis): Driver => ({
 });
 
 function legacyDriver(client: LegacyNodeRedis): Driver {
-  const send = (...command: string[]): Reply =>
+  const send = (...command: string[]): PendingReply =>
     new Promise((resolve, reject) => {
       client.sendCommand(command, (error, reply) => (error ? reject(error) : resolve(reply)));
     });
@@ -124,23 +124,23 @@ function legacyDriver(client: LegacyNodeRedis): Driver {
 const GET_AS_TEXT = `local value = redis.call('GET', KEYS[1]) return value and '=' .. value`;
 
 function upstashDriver(client: UpstashRedis): Driver {
-  const asSent = (reply: Reply): Reply =>
+  const normalize = (reply: PendingReply): PendingReply =>
     reply.then(
       (value) => (isObject(value) ? JSON.stringify(value) : value),
       (error: unknown) => {
         // It adds words before Redis's, and after them the whole command, a cached value included.
         const message = textOf(getProperty(error, 'message'));
-        const own = message.replace(/^Command failed: |, command was: .*$/gs, '');
-        throw own === message ? error : new Error(own);
+        const redisMessage = message.replace(/^Command failed: |, command was: .*$/gs, '');
+        throw redisMessage === message ? error : new Error(redisMessage);
       },
     );
   return {
     _get: (key) =>
-      asSent(client.eval(GET_AS_TEXT, [key], [])).then((text) => text && textOf(text).slice(1)),
-    _set: (key, ttlMs, value) => asSent(client.psetex(key, ttlMs, value)),
-    _delete: (key) => asSent(client.del(key)),
-    _eval: (script, keys, args) => asSent(client.eval(script, keys, args)),
-    _evalSha: (sha1, keys, args) => asSent(client.evalsha(sha1, keys, args)),
+      normalize(client.eval(GET_AS_TEXT, [key], [])).then((text) => text && textOf(text).slice(1)),
+    _set: (key, ttlMs, value) => normalize(client.psetex(key, ttlMs, value)),
+    _delete: (key) => normalize(client.del(key)),
+    _eval: (script, keys, args) => normalize(client.eval(script, keys, args)),
+    _evalSha: (sha1, keys, args) => normalize(client.evalsha(sha1, keys, args)),
   };
 }
 
@@ -154,5 +154,5 @@ export const isForbidden = (error: unknown): boolean =>
   );
 
 /** Whether Redis refused with one of these codes. Before Redis 7, a script's come after a `-`. */
-export const hasCode = (error: unknown, ...codes: string[]): boolean =>
+export const hasErrorCode = (error: unknown, ...codes: string[]): boolean =>
   new RegExp(`(?:^| -)(?:${codes.join('|')})\\b`).test(textOf(getProperty(error, 'message')));

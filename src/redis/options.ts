@@ -12,7 +12,7 @@ import {
   type SettingRule,
   type SettingRules,
 } from '../engine/index.js';
-import { CLIENT, lookalikeOf, type AcceptedClient } from './client.js';
+import { CLIENT, describeUnusableClient, type AcceptedClient } from './client.js';
 
 /** The options of everything that keeps its state in Redis. */
 export interface RedisOptions {
@@ -39,7 +39,7 @@ export function checkRedisOptions<Options extends RedisOptions>(
 ): void {
   const redis = getProperty(options, 'redis');
   // The usual message would show the string, and a connection URL may hold a password.
-  const mistake = typeof redis === 'string' ? 'a string' : lookalikeOf(redis);
+  const mistake = typeof redis === 'string' ? 'a string' : describeUnusableClient(redis);
   if (mistake) throw new TypeError(`${owner}: redis must be ${CLIENT[0]}; got ${mistake}`);
   const all = { ...rules, ...REDIS_RULES } as Rules<Options>;
   checkOptions(owner, options, all, 'redis', ...required);
@@ -70,7 +70,7 @@ export interface SharedLimitOptions extends RedisOptions {
   localLimit?: number;
 }
 
-export const limitRules = (): Rules<Omit<SharedLimitOptions, keyof RedisOptions>> => ({
+export const sharedLimitRules = (): Rules<Omit<SharedLimitOptions, keyof RedisOptions>> => ({
   name: NAME,
   whenDown: oneOf('local', 'allow', 'reject'),
   localLimit: SIZE,
@@ -100,9 +100,9 @@ export const SHARED_LIMIT_SETTINGS: SettingRules = {
 /** The options that would build a policy like this one, with these settings. */
 export const optionsAfterChange = (
   policy: PolicyBase,
-  link: { readonly _client: AcceptedClient },
+  connection: { readonly _client: AcceptedClient },
   settings: object,
-): RedisOptions => ({ ...settings, redis: link._client, name: policy.name }) as RedisOptions;
+): RedisOptions => ({ ...settings, redis: connection._client, name: policy.name }) as RedisOptions;
 
 /** Shows the `localLimit` that is in force. */
 export function withLocalLimit(description: PolicyDescription): PolicyDescription {

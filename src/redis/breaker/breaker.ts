@@ -17,8 +17,8 @@ import {
 } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
 import type { Classification } from '../../policies/shared/outcome-recorder.js';
+import { RedisConnection, waitForRedis } from '../connection.js';
 import { keysFor } from '../keys.js';
-import { holdFor, Link } from '../link.js';
 import {
   checkRedisOptions,
   NAME,
@@ -70,7 +70,7 @@ export function sharedCircuitBreaker<T = unknown>(
 
 /** A local breaker that decides every call, tells the fleet what it sees, and follows the fleet. */
 class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker, Prober {
-  readonly #link: Link;
+  readonly #connection: RedisConnection;
   readonly #fleet: Fleet;
   readonly #probes: Probes;
   /** Kept while the fleet's counts may yet call for a break. */
@@ -84,8 +84,8 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     super(KIND, options);
     const settings = Object.assign(this._settings, redisSettings(options));
     const keys = keysFor(settings.prefix, 'circuit', options.name);
-    this.#link = new Link(options.redis, settings, this);
-    this.#fleet = new Fleet(this.#link, keys, this._circuit, (news) => this.#follow(news));
+    this.#connection = new RedisConnection(options.redis, settings, this);
+    this.#fleet = new Fleet(this.#connection, keys, this._circuit, (news) => this.#follow(news));
     this.#probes = new Probes(this, this.#fleet);
   }
 
@@ -113,7 +113,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   override _state(): Record<string, unknown> {
-    return { state: this.state, redis: this.#link._outage ? 'down' : 'up' };
+    return { state: this.state, redis: this.#connection._outage ? 'down' : 'up' };
   }
 
   override _settingRules(): SettingRules {
@@ -121,7 +121,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   override _configure(settings: Settings): () => void {
-    const options = optionsAfterChange(this, this.#link, settings);
+    const options = optionsAfterChange(this, this.#connection, settings);
     sharedCircuitBreaker(options as SharedCircuitBreakerOptions);
     return () => this._applySettings();
   }
@@ -136,10 +136,10 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
 
   override _run(next: Next, context: CallContext): Promise<unknown> {
     const learning = this.#fleet._pacer._beforeCall();
-    const admit: Next = (layer) => this._admit(next, layer);
+    const admit: Next = (inner) => this._admit(next, inner);
     if (!learning) return admit(context);
     if (!this._settings.observeOnly) {
-      return holdFor(context, learning).then(() => resumeAfterWait(admit, context));
+      return waitForRedis(context, learning).then(() => resumeAfterWait(admit, context));
     }
     if (this.state === 'closed') {
       const before = this.#adoptions;
@@ -159,7 +159,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   _admit(next: Next, context: CallContext): Promise<unknown> {
     const circuit = this._circuit;
     const fleet = this.#fleet;
-    if (fleet._state !== 'open' || this.#link._outage || this.state !== 'half-open') {
+    if (fleet._state !== 'open' || this.#connection._outage || this.state !== 'half-open') {
       return super._run(next, context);
     }
     if (circuit._storedState === 'open') this._transitionTo('half-open', context);
@@ -217,7 +217,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   #open(witness: Witness, forAll: boolean): void {
     const { _outcome: outcome, _context: context } = witness;
     const breakMs = this._nextBreakMs(outcome, context);
-    this.#witness = forAll && !this.#link._outage ? undefined : witness;
+    this.#witness = forAll && !this.#connection._outage ? undefined : witness;
     // Before the hooks hear of it: they may reset the circuit.
     if (forAll) this.#fleet._publish(breakMs, this._circuit._breaks + 1);
     this._transitionTo('open', context, breakMs, outcome);

@@ -1,7 +1,7 @@
 import { ignore, now, type CallContext, type Outcome } from '../../engine/index.js';
 import type { Circuit } from '../../policies/breaker/circuit.js';
-import { randomId, type Keys } from '../keys.js';
-import type { Link } from '../link.js';
+import type { RedisConnection } from '../connection.js';
+import { randomId, type ScriptKeys } from '../keys.js';
 import { Batch, type Witness } from './batch.js';
 import { Commands } from './commands.js';
 import { INTERVAL_MS, Pacer } from './pacer.js';
@@ -47,12 +47,12 @@ export class Fleet {
   #released: string[] = [];
 
   constructor(
-    readonly _link: Link,
-    readonly _keys: Keys,
+    readonly _connection: RedisConnection,
+    readonly _keys: ScriptKeys,
     readonly _circuit: Circuit,
     readonly _onNews: (news: News) => void,
   ) {
-    this._pacer = new Pacer(_link, (idleMs) => this.#exchange(idleMs));
+    this._pacer = new Pacer(_connection, (idleMs) => this.#exchange(idleMs));
     if (_circuit._storedState === 'isolated') this.#commands._restoreIsolation(randomId);
   }
 
@@ -62,7 +62,7 @@ export class Fleet {
   }
 
   _count(failed: boolean, outcome: Outcome, context: CallContext, urgent: boolean): void {
-    if (this._link._outage) return;
+    if (this._connection._outage) return;
     this.#batch ??= new Batch();
     this.#batch._add(failed, outcome, context);
     const sentAt = failed ? this.#failureSentAt : this.#successSentAt;
@@ -71,7 +71,7 @@ export class Fleet {
 
   /** Opens the fleet's circuit for a break or, given none, closes it. */
   _publish(breakMs?: number, breaks = 0, openUntil = now() + (breakMs ?? 0)): void {
-    if (this._link._outage) return;
+    if (this._connection._outage) return;
     const from = this.#move?.from ?? this._epoch;
     const state = breakMs === undefined ? 'closed' : 'open';
     this.#enter(state, randomId());
@@ -105,7 +105,7 @@ export class Fleet {
   }
 
   _endProbe(id: string, passed: boolean): void {
-    if (this.#claims.delete(id) || this._link._outage) return;
+    if (this.#claims.delete(id) || this._connection._outage) return;
     (passed ? this.#passed : this.#released).push(id);
     this._probeAt = 0;
     void this._pacer._now();
@@ -124,16 +124,23 @@ export class Fleet {
   }
 
   async #exchange(idleMs: number): Promise<boolean> {
-    const link = this._link;
-    const rejoined = !!link._outage;
+    const connection = this._connection;
+    const rejoined = !!connection._outage;
     const sentAt = now();
     const claims = this.#claims;
     this.#claims = new Map();
     const witness = this.#batch?._witness;
     const message = this.#compose(idleMs, [...claims.keys()]);
     const args = [JSON.stringify(message)];
-    const command = { _script: circuitScript, _keys: this._keys, _args: args, _worksAlone: true };
-    const reply = await link._run(command, (text) => JSON.parse(text) as Reply).catch(ignore);
+    const command = {
+      _script: circuitScript,
+      _keys: this._keys,
+      _args: args,
+      _worksWithoutReceipts: true,
+    };
+    const reply = await connection
+      ._runScript(command, (text) => JSON.parse(text) as Reply)
+      .catch(ignore);
     for (const [id, resolve] of claims) resolve(!!reply?.granted[id]);
     if (!reply) {
       const { state, epoch } = this.#commands._pending ?? this.#heard;

@@ -1,5 +1,5 @@
 import { now, startTimer } from '../../engine/index.js';
-import type { Link } from '../link.js';
+import type { RedisConnection } from '../connection.js';
 
 /** How often a busy instance talks to Redis. */
 export const INTERVAL_MS = 250;
@@ -17,7 +17,7 @@ export class Pacer {
   #stopTimer: (() => void) | undefined;
 
   constructor(
-    readonly _link: Link,
+    readonly _connection: RedisConnection,
     /** Runs one exchange, and resolves to whether it went through. Never rejects. */
     readonly _exchange: (idleMs: number) => Promise<boolean>,
   ) {}
@@ -26,7 +26,7 @@ export class Pacer {
   _beforeCall(): Promise<unknown> | undefined {
     if (this.#learning) return this.#learning;
     const idleMs = this.#idleMs();
-    if (idleMs < INTERVAL_MS || !this._link._isWorthAsking(() => void this._now()))
+    if (idleMs < INTERVAL_MS || !this._connection._shouldSend(() => void this._now()))
       return undefined;
     if (idleMs > STALE_MS) return this.#learn(this._now());
     if (!this.#running) void this._now();
@@ -46,7 +46,7 @@ export class Pacer {
       this.#running = this.#queued = undefined;
       return ok;
     }));
-    if (idleMs > STALE_MS && !this._link._outage) void this.#learn(running);
+    if (idleMs > STALE_MS && !this._connection._outage) void this.#learn(running);
     return running;
   }
 

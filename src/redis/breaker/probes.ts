@@ -1,7 +1,7 @@
 import { resumeAfterWait, type CallContext, type Next } from '../../engine/index.js';
 import type { BreakerPolicy } from '../../policies/breaker/breaker.js';
 import type { CircuitPermit } from '../../policies/breaker/circuit.js';
-import { holdFor } from '../link.js';
+import { waitForRedis } from '../connection.js';
 import type { Fleet } from './fleet.js';
 
 /** What the probes need of their breaker. */
@@ -29,10 +29,10 @@ export class Probes {
     const { _breaker: breaker, _fleet: fleet } = this;
     const epoch = fleet._epoch;
     const [id, claim] = fleet._claim();
-    const goOn: Next = (layer) => resumeAfterWait(next, layer);
+    const goOn: Next = (inner) => resumeAfterWait(next, inner);
     let granted;
     try {
-      granted = await holdFor(context, claim);
+      granted = await waitForRedis(context, claim);
     } catch (reason) {
       breaker._circuit._record(ticket, 'ignored');
       fleet._endProbe(id, false);
@@ -43,7 +43,7 @@ export class Probes {
       return breaker._runAdmitted(goOn, context, ticket);
     }
     breaker._circuit._record(ticket, 'ignored');
-    const overtaken = epoch !== fleet._epoch || fleet._link._outage;
+    const overtaken = epoch !== fleet._epoch || fleet._connection._outage;
     return overtaken ? breaker._admit(goOn, context) : breaker._rejectCall(context, goOn);
   }
 
@@ -54,7 +54,7 @@ export class Probes {
     const [id, claim] = fleet._claim();
     const confirm = (granted: boolean): boolean => {
       if (granted) this.#places.set(ticket, { _id: id, _epoch: epoch });
-      if (granted || fleet._link._outage) return true;
+      if (granted || fleet._connection._outage) return true;
       breaker._circuit._record(ticket, 'ignored');
       if (breaker.state !== 'closed') breaker._reportLate(context);
       return false;

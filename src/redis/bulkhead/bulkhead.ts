@@ -17,15 +17,15 @@ import {
   type Settings,
 } from '../../engine/index.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
+import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
-import { Link } from '../link.js';
 import {
   checkRedisOptions,
-  limitRules,
   optionsAfterChange,
   outageSettings,
   redisSettings,
   SHARED_LIMIT_SETTINGS,
+  sharedLimitRules,
   withLocalLimit,
   type RedisSettings,
   type SharedLimitOptions,
@@ -59,7 +59,13 @@ const KIND = 'sharedBulkhead';
 /** A bulkhead whose slots are shared, through Redis, by every instance that uses its name. */
 export function sharedBulkhead(options: SharedBulkheadOptions): SharedBulkhead {
   const own = { limit: SIZE, leaseMs: PERIOD, pollMs: PERIOD, observeOnly: BOOLEAN };
-  checkRedisOptions(KIND, options, { ...QUEUE_RULES, ...limitRules(), ...own }, 'name', 'limit');
+  checkRedisOptions(
+    KIND,
+    options,
+    { ...QUEUE_RULES, ...sharedLimitRules(), ...own },
+    'name',
+    'limit',
+  );
   return new SharedBulkheadPolicy(options);
 }
 
@@ -71,7 +77,7 @@ interface Claim {
 
 class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
   declare readonly _settings: { [Key in keyof LineSettings]: LineSettings[Key] } & RedisSettings;
-  readonly #link: Link;
+  readonly #connection: RedisConnection;
   readonly #line: Line;
   readonly #onRejected: BulkheadOptions['onRejected'];
   /** The claims of observed calls that ended before their answer. Later calls take them over. */
@@ -91,8 +97,8 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     });
     const settings = this._settings;
     const keys = keysFor(settings.prefix, 'bulkhead', options.name);
-    this.#link = new Link(options.redis, settings, this);
-    this.#line = new Line(settings, new Leases(this.#link, keys, settings));
+    this.#connection = new RedisConnection(options.redis, settings, this);
+    this.#line = new Line(settings, new Leases(this.#connection, keys, settings));
     this.#onRejected = options.onRejected;
   }
 
@@ -114,7 +120,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
 
   override _state(): Record<string, unknown> {
     const { active, queued } = this;
-    const redis = this.#link._outage ? 'down' : 'up';
+    const redis = this.#connection._outage ? 'down' : 'up';
     return { active, queued, available: this.#line._leases._available, redis };
   }
 
@@ -123,7 +129,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
   }
 
   override _configure(settings: Settings): () => void {
-    sharedBulkhead(optionsAfterChange(this, this.#link, settings) as SharedBulkheadOptions);
+    sharedBulkhead(optionsAfterChange(this, this.#connection, settings) as SharedBulkheadOptions);
     return () => this.#line._retune();
   }
 
@@ -156,14 +162,14 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
 
   #refusal(reason: Exclude<Verdict, () => void>): Rejection {
     const refusal = { _errorClass: BulkheadRejectedError, _hook: this.#onRejected };
-    if (reason === 'down') return { ...refusal, ...this.#link._whyBlind() };
+    if (reason === 'down') return { ...refusal, ...this.#connection._outageRejection() };
     const { limit, localLimit = limit, queue, maxWaitMs } = this._settings;
     const why = {
       full: 'full',
       dropped: 'dropped for a higher priority',
       'timed-out': `no slot after ${maxWaitMs} ms`,
     }[reason];
-    const running = this.#link._outage
+    const running = this.#connection._outage
       ? `Redis is down; ${this.active} of ${localLimit} running here`
       : `${limit} may run in the fleet; ${this.active} running here`;
     return { ...refusal, _reason: `${why} (${running}, ${this.queued} of ${queue} queued)` };

@@ -1,6 +1,6 @@
 import { ignore, now } from '../../engine/index.js';
-import { randomId, type Keys } from '../keys.js';
-import type { Link } from '../link.js';
+import type { RedisConnection } from '../connection.js';
+import { randomId, type ScriptKeys } from '../keys.js';
 import { bulkheadScript } from './script.js';
 
 export interface LeaseSettings {
@@ -29,8 +29,8 @@ export class Leases {
   #instance: string | undefined;
 
   constructor(
-    readonly _link: Link,
-    readonly _keys: Keys,
+    readonly _connection: RedisConnection,
+    readonly _keys: ScriptKeys,
     readonly _settings: LeaseSettings,
   ) {
     this._available = _settings.limit;
@@ -55,7 +55,7 @@ export class Leases {
     const numbers = [limit, ...times, held, fresh, this.#stored, wanted].map(String);
     const args = [(this.#instance ??= randomId()), starved ? 'starved' : 'content', ...numbers];
     const command = { _script: bulkheadScript, _keys: this._keys, _args: args };
-    const answer = await this._link._run(command, readReply).catch(ignore);
+    const answer = await this._connection._runScript(command, readReply).catch(ignore);
     this._listed = starved && answer?._granted === 0;
     if (answer) {
       this.#stored = held + answer._granted;

@@ -1,8 +1,8 @@
 import { now, startTimer, type CallContext } from '../../engine/index.js';
 import { WaitQueue } from '../../policies/shared/wait-queue.js';
-import { Arrivals, isCancelled, priorityOf, type Arrival } from '../arrivals.js';
-import { PAUSE_MS } from '../link.js';
+import { OUTAGE_PAUSE_MS } from '../connection.js';
 import type { WhenDown } from '../options.js';
+import { isCancelled, PendingBatch, priorityOf, type PendingCall } from '../pending-batch.js';
 import type { Leases, LeaseSettings } from './leases.js';
 
 export interface LineSettings extends LeaseSettings {
@@ -22,7 +22,7 @@ export type Verdict = (() => void) | 'full' | 'timed-out' | 'dropped' | 'down';
  */
 export class Line {
   readonly _queue = new WaitQueue(() => this._stepSoon());
-  readonly #arrivals = new Arrivals<Verdict>();
+  readonly #arrivals = new PendingBatch<Verdict>();
   /** Under `observeOnly`: the running calls that would have been in the queue. */
   #wouldWait = 0;
   #scheduled = false;
@@ -65,11 +65,11 @@ export class Line {
   }
 
   #step(): void {
-    const { _link: link } = this._leases;
+    const { _connection: connection } = this._leases;
     if (this._settings.observeOnly) this.#grant([], Infinity);
-    if (!this.#asking && this.#isDue() && link._isWorthAsking(() => void this.#ask())) {
+    if (!this.#asking && this.#isDue() && connection._shouldSend(() => void this.#ask())) {
       void this.#ask(this.#arrivals._take());
-    } else if (link._outage) this.#serveWithoutRedis(this.#arrivals._take());
+    } else if (connection._outage) this.#serveWithoutRedis(this.#arrivals._take());
     this.#stopTimer?.();
     const waitMs = this.#asking ? Infinity : this.#msToNextStep();
     this.#stopTimer = waitMs < Infinity ? startTimer(waitMs, () => this.#step()) : undefined;
@@ -81,15 +81,16 @@ export class Line {
   }
 
   #msToNextStep(): number {
-    const { _held: held, _renewAt: renewAt, _link: link } = this._leases;
+    const { _held: held, _renewAt: renewAt, _connection: connection } = this._leases;
     // So that the fleet soon hears of the calls that run here, once Redis is back.
-    if (link._outage) return held ? Math.min(PAUSE_MS / 2, this._settings.leaseMs) : Infinity;
+    if (connection._outage)
+      return held ? Math.min(OUTAGE_PAUSE_MS / 2, this._settings.leaseMs) : Infinity;
     const at = Math.min(held ? renewAt : Infinity, this._queue._first ? this.#pollAt : Infinity);
     return Math.max(0, at - now());
   }
 
   /** Asks for slots for the queue and for `arrivals`. Without them it only sees if Redis is back. */
-  #ask(arrivals?: Arrival<Verdict>[]): Promise<boolean> {
+  #ask(arrivals?: PendingCall<Verdict>[]): Promise<boolean> {
     const { limit, pollMs } = this._settings;
     const waiting = arrivals ? this._queue._size : 0;
     const wanted = Math.min(limit, waiting + (arrivals?.length ?? 0));
@@ -106,29 +107,29 @@ export class Line {
     }));
   }
 
-  #serveWithoutRedis(arrivals: Arrival<Verdict>[]): void {
+  #serveWithoutRedis(arrivals: PendingCall<Verdict>[]): void {
     const { limit, whenDown, localLimit = limit } = this._settings;
     if (whenDown === 'reject') {
       while (this._queue._first) this._queue._first._leave('evicted');
       for (const arrival of arrivals) {
-        if (!isCancelled(arrival)) arrival._settle(Promise.resolve('down'));
+        if (!isCancelled(arrival)) arrival._resolve(Promise.resolve('down'));
       }
     } else this.#serve(arrivals, whenDown === 'allow' ? Infinity : localLimit - this._leases._held);
   }
 
-  #serve(arrivals: Arrival<Verdict>[], slots: number): void {
+  #serve(arrivals: PendingCall<Verdict>[], slots: number): void {
     const waiting = arrivals.filter((arrival) => !isCancelled(arrival));
-    for (const arrival of this.#grant(waiting, slots)) arrival._settle(this.#enqueue(arrival));
+    for (const arrival of this.#grant(waiting, slots)) arrival._resolve(this.#enqueue(arrival));
   }
 
   /** Gives slots to the waiters and the arrivals, by priority. Returns the arrivals that got none. */
-  #grant(arrivals: Arrival<Verdict>[], slots: number): Arrival<Verdict>[] {
+  #grant(arrivals: PendingCall<Verdict>[], slots: number): PendingCall<Verdict>[] {
     let served = 0;
     for (; slots > 0; slots--) {
       const waiter = this._queue._first;
       const arrival = arrivals[served];
       if (arrival && (!waiter || priorityOf(arrival) > priorityOf(waiter))) {
-        arrival._settle(Promise.resolve(this.#freeSlot));
+        arrival._resolve(Promise.resolve(this.#freeSlot));
         served++;
       } else if (waiter) waiter._admit();
       else break;
@@ -137,7 +138,7 @@ export class Line {
     return arrivals.slice(served);
   }
 
-  #enqueue({ _context: context, _observed: observed }: Arrival<Verdict>): Promise<Verdict> {
+  #enqueue({ _context: context, _observeOnly: observed }: PendingCall<Verdict>): Promise<Verdict> {
     const { queue, maxWaitMs } = this._settings;
     if (observed) {
       if (this.#wouldWait >= queue) return Promise.resolve('full');
@@ -149,7 +150,7 @@ export class Line {
     if (!this._queue._makeRoom(context, queue)) return Promise.resolve('full');
     return this._queue._wait(context, maxWaitMs).then((turn) => {
       if (turn !== 'evicted') return turn === 'admitted' ? this.#freeSlot : turn;
-      const blind = this._leases._link._outage && this._settings.whenDown === 'reject';
+      const blind = this._leases._connection._outage && this._settings.whenDown === 'reject';
       return blind ? 'down' : 'dropped';
     });
   }

@@ -11,9 +11,9 @@ import {
 } from '../../engine/index.js';
 import type { CacheEntry } from '../../policies/cache/entry.js';
 import type { CacheProvider } from '../../policies/cache/provider.js';
-import { hasCode, textOf } from '../client.js';
+import { hasErrorCode, textOf } from '../client.js';
+import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
-import { Link } from '../link.js';
 import { checkRedisOptions, redisSettings, type RedisOptions } from '../options.js';
 import { binaryJson } from './json.js';
 import { OwedDeletions } from './owed.js';
@@ -43,20 +43,20 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
   checkRedisOptions('redisCache', options, { serializer: SERIALIZER });
   const { redis, serializer = binaryJson } = options;
   const settings = redisSettings(options);
-  const link = new Link(redis, settings);
-  const { _driver: driver } = link._sender;
-  const writer = new Writer(link);
+  const connection = new RedisConnection(redis, settings);
+  const { _driver: driver } = connection._scriptRunner;
+  const writer = new Writer(connection);
   const owed = new OwedDeletions((key) => ask(() => driver._delete(key)));
 
   type Send = (wanted: () => boolean) => PromiseLike<unknown>;
 
   const ask = (command: Send): Promise<unknown> =>
-    link
-      ._ask(async (wanted) => {
+    connection
+      ._send(async (wanted) => {
         try {
           return returned(await command(wanted));
         } catch (error) {
-          if (hasCode(error, ...NO_OUTAGE)) return thrown(error);
+          if (hasErrorCode(error, ...NO_OUTAGE)) return thrown(error);
           throw error;
         }
       })
@@ -65,9 +65,9 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
   /** Throws during a pause. Otherwise owed deletions go first, so the command sees them done. */
   function send(key: string, command: Send): Promise<unknown> {
     const probe = (): void => void ask(() => driver._get(key)).then(() => owed._repay(), ignore);
-    if (!link._isWorthAsking(probe)) {
+    if (!connection._shouldSend(probe)) {
       throw new Error('redisCache: Redis is down, so it was not asked', {
-        cause: link._outage?._error,
+        cause: connection._outage?._error,
       });
     }
     owed._repay();

@@ -1,6 +1,6 @@
 import { ignore, now } from '../../engine/index.js';
 import type { CacheEntry } from '../../policies/cache/entry.js';
-import { PAUSE_MS } from '../link.js';
+import { OUTAGE_PAUSE_MS } from '../connection.js';
 
 /** How many failed deletions are kept, to be sent when Redis is back. Past that the oldest goes. */
 const MAX_OWED = 1_000;
@@ -48,7 +48,7 @@ export class OwedDeletions {
   _repay(): void {
     // A server that takes no writes would otherwise be sent them all again with every read.
     if (!this.#debts.size || now() < this.#repayAt) return;
-    this.#repayAt = now() + PAUSE_MS;
+    this.#repayAt = now() + OUTAGE_PAUSE_MS;
     for (const key of this.#debts.keys())
       this._settleBy(key, () => this._delete(key)).catch(ignore);
   }

@@ -1,7 +1,7 @@
 import { isForbidden, isLibraryClient } from '../client.js';
-import type { Keys } from '../keys.js';
-import type { Link } from '../link.js';
-import { ONLY_ONCE, RECEIPTS, REQUIRE_WRITES, Script, type Command } from '../script.js';
+import type { RedisConnection } from '../connection.js';
+import type { ScriptKeys } from '../keys.js';
+import { ONLY_ONCE, RECEIPTS, REQUIRE_WRITES, Script, type ScriptCommand } from '../script.js';
 
 /** Stores an entry, unless a write or a deletion that was sent later has come first. */
 const SET = `
@@ -26,28 +26,36 @@ export class Writer {
   /** Where scripts are not to be had, plain commands still make a cache. */
   #plain: boolean;
 
-  constructor(readonly _link: Link) {
-    this.#plain = !isLibraryClient(_link._client);
+  constructor(readonly _connection: RedisConnection) {
+    this.#plain = !isLibraryClient(_connection._client);
   }
 
-  _set(keys: Keys, text: string, ttlMs: number, wanted: () => boolean): Promise<unknown> {
+  _set(keys: ScriptKeys, text: string, ttlMs: number, wanted: () => boolean): Promise<unknown> {
     const command = { _script: setScript, _keys: keys, _args: [text, `${ttlMs}`] };
-    return this.#run(command, wanted, () => this._link._sender._driver._set(keys[0], ttlMs, text));
+    return this.#run(command, wanted, () =>
+      this._connection._scriptRunner._driver._set(keys[0], ttlMs, text),
+    );
   }
 
-  _delete(keys: Keys, wanted: () => boolean): Promise<unknown> {
+  _delete(keys: ScriptKeys, wanted: () => boolean): Promise<unknown> {
     const command = { _script: deleteScript, _keys: keys, _args: [] };
-    return this.#run(command, wanted, () => this._link._sender._driver._delete(keys[0]));
+    return this.#run(command, wanted, () =>
+      this._connection._scriptRunner._driver._delete(keys[0]),
+    );
   }
 
   async #run(
-    command: Command,
+    command: ScriptCommand,
     wanted: () => boolean,
     plainly: () => PromiseLike<unknown>,
   ): Promise<unknown> {
     if (this.#plain) return plainly();
     try {
-      return await this._link._sender._run(command, this._link._timeoutMs, wanted);
+      return await this._connection._scriptRunner._run(
+        command,
+        this._connection._timeoutMs,
+        wanted,
+      );
     } catch (error) {
       if (!isForbidden(error) || !wanted()) throw error;
       const reply = await plainly();

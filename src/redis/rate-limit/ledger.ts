@@ -2,8 +2,8 @@ import { now } from '../../engine/index.js';
 import { changeQuota } from '../../policies/rate-limit/handover.js';
 import { quotaFor, type Quota, type QuotaSettings } from '../../policies/rate-limit/quota.js';
 import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js';
-import type { Keys } from '../keys.js';
-import type { Link } from '../link.js';
+import type { RedisConnection } from '../connection.js';
+import type { ScriptKeys } from '../keys.js';
 import type { WhenDown } from '../options.js';
 import { decide, entriesOf, START, startAll, type Answer, type Request } from './decide.js';
 import { slidingWindowScript, tokenBucketScript } from './scripts.js';
@@ -49,8 +49,8 @@ export class Ledger {
   #former: { readonly _settings: QuotaSettings; readonly _until: number } | undefined;
 
   constructor(
-    readonly _link: Link,
-    readonly _keys: Keys,
+    readonly _connection: RedisConnection,
+    readonly _keys: ScriptKeys,
     readonly _settings: LedgerSettings,
   ) {
     this._available = _settings.burst ?? _settings.limit;
@@ -90,7 +90,7 @@ export class Ledger {
   async _answer(request: Request): Promise<Ruling> {
     this.#inUse = true;
     const corrections = this.#takeCorrections();
-    const worthAsking = this._link._isWorthAsking(() => void this.#askRedis([], [0, 0]));
+    const worthAsking = this._connection._shouldSend(() => void this.#askRedis([], [0, 0]));
     const shared = worthAsking ? await this.#askRedis(request, corrections) : undefined;
     const ruling = shared ?? this.#answerAlone(request);
     if (shared) this.#mirror(grantedBy(shared, request), shared._start._at);
@@ -130,8 +130,15 @@ export class Ledger {
       args.push(kind === 'others' ? `${calls}` : kind, `${cost}`);
     }
     const script = burst ? tokenBucketScript : slidingWindowScript;
-    const command = { _script: script, _keys: this._keys, _args: args, _worksAlone: true };
-    return this._link._run(command, (reply) => readReply(reply, request)).catch(() => undefined);
+    const command = {
+      _script: script,
+      _keys: this._keys,
+      _args: args,
+      _worksWithoutReceipts: true,
+    };
+    return this._connection
+      ._runScript(command, (reply) => readReply(reply, request))
+      .catch(() => undefined);
   }
 }
 

@@ -1,6 +1,6 @@
 import { now, startTimer, type CallContext } from '../../engine/index.js';
 import { WaitQueue, type Waiter } from '../../policies/shared/wait-queue.js';
-import { Arrivals, isCancelled, type Arrival } from '../arrivals.js';
+import { isCancelled, PendingBatch, type PendingCall } from '../pending-batch.js';
 import { QUEUE, START } from './decide.js';
 import { ImaginedQueue, type Turn } from './imagined.js';
 import { spanOf, type Ledger, type LedgerSettings, type Start } from './ledger.js';
@@ -24,7 +24,7 @@ export class Line {
   readonly _queue = new WaitQueue(() => {
     if (this._queue._first !== this.#blocked) this.#askSoon();
   });
-  readonly #arrivals = new Arrivals<Verdict>();
+  readonly #arrivals = new PendingBatch<Verdict>();
   readonly #imagined = new ImaginedQueue();
   /** For the waiters that have just been admitted. */
   readonly #starts = new WeakMap<CallContext, Start>();
@@ -132,18 +132,18 @@ export class Line {
     waiter._admit();
   }
 
-  #settle(arrival: Arrival<Verdict>, verdict: number, start: Start): void {
+  #settle(arrival: PendingCall<Verdict>, verdict: number, start: Start): void {
     if (isCancelled(arrival)) {
       if (verdict === START) this._ledger._correct(-arrival._cost, start);
-    } else if (verdict <= QUEUE) arrival._settle(this.#wait(arrival, QUEUE - verdict));
+    } else if (verdict <= QUEUE) arrival._resolve(this.#wait(arrival, QUEUE - verdict));
     else {
       const given = verdict === START ? { _start: start } : { _retryAfterMs: verdict };
-      arrival._settle(Promise.resolve(given));
+      arrival._resolve(Promise.resolve(given));
     }
   }
 
   #wait(
-    { _context: context, _cost: cost, _observed }: Arrival<Verdict>,
+    { _context: context, _cost: cost, _observeOnly: _observed }: PendingCall<Verdict>,
     waitMs: number,
   ): Promise<Verdict> {
     const { queue, maxWaitMs, observeOnly } = this._settings;
@@ -163,5 +163,5 @@ export class Line {
   }
 }
 
-const isGone = (call: Waiter | Arrival<Verdict>): boolean =>
+const isGone = (call: Waiter | PendingCall<Verdict>): boolean =>
   '_level' in call ? !call._level : isCancelled(call);

@@ -16,16 +16,16 @@ import {
   type RateLimitOptions,
 } from '../../policies/rate-limit/rate-limit.js';
 import { runCharged } from '../../policies/rate-limit/settle.js';
+import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
-import { Link } from '../link.js';
 import {
   checkRedisOptions,
-  limitRules,
   optionsAfterChange,
   outageSettings,
   PART_OF_KEY,
   redisSettings,
   SHARED_LIMIT_SETTINGS,
+  sharedLimitRules,
   withLocalLimit,
   type RedisOptions,
 } from '../options.js';
@@ -45,13 +45,13 @@ const KIND = 'sharedRateLimit';
 
 /** A rate limit whose quota is shared, through Redis, by every instance that uses its name. */
 export function sharedRateLimit(options: SharedRateLimitOptions): Policy {
-  const rules = { ...rateLimitRules(), ...limitRules() };
+  const rules = { ...rateLimitRules(), ...sharedLimitRules() };
   checkRedisOptions(KIND, options, rules, 'name', 'limit', 'perMs');
   return new SharedRateLimitPolicy(options);
 }
 
 class SharedRateLimitPolicy extends RateLimitPolicy {
-  readonly #link: Link;
+  readonly #connection: RedisConnection;
   readonly #line: Line;
 
   constructor(options: SharedRateLimitOptions) {
@@ -62,8 +62,8 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
       outageSettings(KIND, options),
     );
     const keys = keysFor(settings.prefix, settings.algorithm, options.name);
-    this.#link = new Link(options.redis, settings, this);
-    this.#line = new Line(settings, new Ledger(this.#link, keys, settings));
+    this.#connection = new RedisConnection(options.redis, settings, this);
+    this.#line = new Line(settings, new Ledger(this.#connection, keys, settings));
   }
 
   override describe(): PolicyDescription {
@@ -72,7 +72,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
 
   override _state(): Record<string, unknown> {
     const { _ledger: ledger, _queue: queue } = this.#line;
-    const redis = this.#link._outage ? 'down' : 'up';
+    const redis = this.#connection._outage ? 'down' : 'up';
     return { available: ledger._available, queued: queue._size, redis };
   }
 
@@ -82,7 +82,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
 
   override _configure(settings: Settings): () => void {
     const given = { ...this._asOptions(settings) };
-    const options = optionsAfterChange(this, this.#link, given);
+    const options = optionsAfterChange(this, this.#connection, given);
     sharedRateLimit(options as SharedRateLimitOptions);
     const previous = { ...this._settings };
     return () => {
@@ -100,7 +100,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     return this.#line
       ._join(context, cost, false)
       .then((verdict) =>
-        this.#follow(verdict, (layer) => resumeAfterWait(next, layer), context, cost),
+        this.#follow(verdict, (inner) => resumeAfterWait(next, inner), context, cost),
       );
   }
 
@@ -134,6 +134,8 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
       return this._refusal(cost, verdict._retryAfterMs, verdict._dropped);
     }
     const blind = '_start' in verdict && verdict._start._blind;
-    return blind ? { ...this._refusal(cost, 0), ...this.#link._whyBlind() } : undefined;
+    return blind
+      ? { ...this._refusal(cost, 0), ...this.#connection._outageRejection() }
+      : undefined;
   }
 }

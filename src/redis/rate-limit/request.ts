@@ -1,6 +1,6 @@
 import type { CallContext } from '../../engine/index.js';
 import { aheadOf, type WaitQueue } from '../../policies/shared/wait-queue.js';
-import { priorityOf } from '../arrivals.js';
+import { priorityOf } from '../pending-batch.js';
 import type { Entry, Request } from './decide.js';
 
 /** The most arrivals, and the most waiters, that one command asks for. */

@@ -9,14 +9,14 @@ import {
 } from '../engine/index.js';
 import { driverFor, isCluster, type AcceptedClient } from './client.js';
 import type { RedisSettings } from './options.js';
-import { Sender, type Command } from './script.js';
+import { ScriptRunner, type ScriptCommand } from './script.js';
 
 /** How long Redis is left alone after a failure. */
-export const PAUSE_MS = 1_000;
+export const OUTAGE_PAUSE_MS = 1_000;
 /** The same while a command is still unanswered: another would only queue behind it. */
-const SILENT_PAUSE_MS = 5_000;
+const UNRESPONSIVE_PAUSE_MS = 5_000;
 
-interface Silence {
+interface CommandTimeout {
   readonly _until: number;
   readonly _timeoutMs: number;
   readonly _error: unknown;
@@ -26,13 +26,13 @@ interface Silence {
  * The clients that have let a command time out and said nothing since, so that a thousand
  * partitions do not each wait to find that out. Not clusters: their other nodes may be well.
  */
-const silences = new WeakMap<AcceptedClient, Silence>();
+const unresponsiveClients = new WeakMap<AcceptedClient, CommandTimeout>();
 
 /** One policy's line to Redis: it times commands out, and knows when asking is of no use. */
-export class Link {
+export class RedisConnection {
   /** Why Redis counts as down. Absent while it is up. */
   _outage: { readonly _error: unknown } | undefined;
-  readonly _sender: Sender;
+  readonly _scriptRunner: ScriptRunner;
   #retryAt = 0;
 
   constructor(
@@ -41,7 +41,7 @@ export class Link {
     /** Whose subscribers hear that Redis went and came back. */
     readonly _policy?: StatefulPolicy,
   ) {
-    this._sender = new Sender(driverFor(_client));
+    this._scriptRunner = new ScriptRunner(driverFor(_client));
   }
 
   get _timeoutMs(): number {
@@ -50,48 +50,50 @@ export class Link {
 
   /**
    * Whether a call should wait for Redis. When a pause has just ended it should not, and `probe`
-   * is called to `_ask` something in the background. After a quiet spell the outage is old news,
+   * is called to `_send` something in the background. After a quiet spell the outage is old news,
    * and the call itself tries.
    */
-  _isWorthAsking(probe: () => void): boolean {
+  _shouldSend(probe: () => void): boolean {
     if (!this._outage) {
-      const silence = this.#silence();
-      if (silence) this.#fail(silence._error, PAUSE_MS);
-      return !silence;
+      const timeout = this.#recentTimeout();
+      if (timeout) this.#markDown(timeout._error, OUTAGE_PAUSE_MS);
+      return !timeout;
     }
     const sincePause = now() - this.#retryAt;
     if (sincePause < 0) return false;
-    if (sincePause >= PAUSE_MS && !this.#silence()) return true;
-    this.#retryAt = now() + this._timeoutMs + PAUSE_MS;
+    if (sincePause >= OUTAGE_PAUSE_MS && !this.#recentTimeout()) return true;
+    this.#retryAt = now() + this._timeoutMs + OUTAGE_PAUSE_MS;
     probe();
     return false;
   }
 
-  /** Runs a script. If `read` throws, the reply was not ours, and that is an outage too. */
-  _run<T>(command: Command, read: (reply: string) => T): Promise<T> {
-    return this._ask((wanted) => this._sender._run(command, this._timeoutMs, wanted).then(read));
+  /** Runs a script. If `parse` throws, the reply was not ours, and that is an outage too. */
+  _runScript<T>(command: ScriptCommand, parse: (reply: string) => T): Promise<T> {
+    return this._send((isWanted) =>
+      this._scriptRunner._run(command, this._timeoutMs, isWanted).then(parse),
+    );
   }
 
-  /** Sends a command. `wanted()` turns false once it has timed out. */
-  _ask<T>(send: (wanted: () => boolean) => Promise<T>): Promise<T> {
+  /** Sends a command. `isWanted()` turns false once it has timed out. */
+  _send<T>(send: (isWanted: () => boolean) => Promise<T>): Promise<T> {
     const { _client: client, _timeoutMs: timeoutMs, _outage: outageAtStart } = this;
     return new Promise<T>((resolve, reject) => {
       let timedOutAt: number | undefined;
-      const stop = startStallTolerantTimer(timeoutMs, () => {
+      const stopTimer = startStallTolerantTimer(timeoutMs, () => {
         timedOutAt = now();
         const error = new Error(`Redis did not answer within ${timeoutMs} ms`);
         if (!isCluster(client)) {
-          const until = timedOutAt + SILENT_PAUSE_MS + PAUSE_MS;
-          silences.set(client, { _until: until, _timeoutMs: timeoutMs, _error: error });
+          const until = timedOutAt + UNRESPONSIVE_PAUSE_MS + OUTAGE_PAUSE_MS;
+          unresponsiveClients.set(client, { _until: until, _timeoutMs: timeoutMs, _error: error });
         }
-        this.#fail(error, SILENT_PAUSE_MS);
+        this.#markDown(error, UNRESPONSIVE_PAUSE_MS);
         reject(error);
       });
       const endedInTime = (): boolean => {
-        stop();
-        silences.delete(client);
+        stopTimer();
+        unresponsiveClients.delete(client);
         if (timedOutAt === undefined) return true;
-        this.#retryAt = Math.min(this.#retryAt, Math.max(now(), timedOutAt + PAUSE_MS));
+        this.#retryAt = Math.min(this.#retryAt, Math.max(now(), timedOutAt + OUTAGE_PAUSE_MS));
         return false;
       };
       send(() => timedOutAt === undefined).then(
@@ -107,31 +109,31 @@ export class Link {
         (error: unknown) => {
           if (!endedInTime()) return;
           reject(error);
-          this.#fail(error, PAUSE_MS);
+          this.#markDown(error, OUTAGE_PAUSE_MS);
         },
       );
     });
   }
 
   /** What a call is told that is refused because Redis is down. */
-  _whyBlind(): Pick<Rejection, '_reason' | '_details'> {
+  _outageRejection(): Pick<Rejection, '_reason' | '_details'> {
     return {
-      _reason: `Redis is down, so the limit cannot be checked; try again in ${PAUSE_MS} ms`,
-      _details: { retryAfterMs: PAUSE_MS, cause: this._outage?._error },
+      _reason: `Redis is down, so the limit cannot be checked; try again in ${OUTAGE_PAUSE_MS} ms`,
+      _details: { retryAfterMs: OUTAGE_PAUSE_MS, cause: this._outage?._error },
     };
   }
 
-  #silence(): Silence | undefined {
-    const silence = silences.get(this._client);
-    const applies = silence && silence._timeoutMs >= this._timeoutMs && now() < silence._until;
-    return applies ? silence : undefined;
+  #recentTimeout(): CommandTimeout | undefined {
+    const timeout = unresponsiveClients.get(this._client);
+    const applies = timeout && timeout._timeoutMs >= this._timeoutMs && now() < timeout._until;
+    return applies ? timeout : undefined;
   }
 
-  #fail(error: unknown, pauseMs: number): void {
-    const news = !this._outage;
+  #markDown(error: unknown, pauseMs: number): void {
+    const isNewOutage = !this._outage;
     this._outage = { _error: error };
     this.#retryAt = now() + pauseMs;
-    if (news) this._policy?._emitStateChange(undefined, { type: 'redis-down', error });
+    if (isNewOutage) this._policy?._emitStateChange(undefined, { type: 'redis-down', error });
   }
 }
 
@@ -139,10 +141,10 @@ export class Link {
  * Holds a call until Redis has answered, or the call is cancelled. It counts as queued meanwhile,
  * so that a timeout during the wait is no mark against the dependency.
  */
-export async function holdFor<T>(context: CallContext, answer: Promise<T>): Promise<T> {
+export async function waitForRedis<T>(context: CallContext, reply: Promise<T>): Promise<T> {
   trackWait(context, 1);
   try {
-    return await untilAborted(context._scope, answer);
+    return await untilAborted(context._scope, reply);
   } finally {
     trackWait(context, -1);
   }
