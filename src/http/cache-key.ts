@@ -1,6 +1,10 @@
 import { check, CONTEXT, setAttribute, toCallContext, type Context } from '../engine/index.js';
 import { responseInfoInResult } from '../faults/response-info.js';
-import { ASKER, PASSER_BY, type PasserBy } from '../policies/cache/asker.js';
+import {
+  CACHE_VARIANT,
+  INVALIDATE_ON_WRITE,
+  type InvalidateOnWrite,
+} from '../policies/cache/variant.js';
 import { askerOf, isAccept } from './cache/asker.js';
 import { hasUnseenIdentity } from './cache/sender.js';
 import { outgoingOf, type Outgoing } from './request.js';
@@ -32,7 +36,7 @@ function keyFor(method: string, url: string, headers: Iterable<[string, string]>
 
 /** Ends the entries of a URL if the answer's status shows that they no longer hold. */
 const outdating =
-  (url: string, headers: Headers, shows: (status: number) => boolean): PasserBy =>
+  (url: string, headers: Headers, shows: (status: number) => boolean): InvalidateOnWrite =>
   async (running, cache) => {
     const result = await running;
     const answer = responseInfoInResult(result);
@@ -63,7 +67,7 @@ export function httpCacheKey(context: Context): string | undefined {
   if (!reads || instructsCaches(request, headers)) {
     setAttribute(
       toCallContext(context),
-      PASSER_BY,
+      INVALIDATE_ON_WRITE,
       outdating(url, headers, reads ? isGone : isDone),
     );
     return undefined;
@@ -73,6 +77,6 @@ export function httpCacheKey(context: Context): string | undefined {
     URL_WITH_CREDENTIALS.test(url) ||
     [...headers.keys()].some((name) => PERSONAL_HEADER.test(name));
   if (personal || hasOwnTerms(request) || hasUnseenIdentity(request)) return undefined;
-  setAttribute(toCallContext(context), ASKER, askerOf(request, headers));
+  setAttribute(toCallContext(context), CACHE_VARIANT, askerOf(request, headers));
   return keyFor(method, url, headers);
 }

@@ -1,7 +1,7 @@
 // Requests share an answer only if they are alike in all that the server can see, ids aside. So it
 // does not matter whether a server that looks at a header remembers to name it in `Vary`.
 import { getProperty } from '../../engine/index.js';
-import type { Asker } from '../../policies/cache/asker.js';
+import type { CacheVariant } from '../../policies/cache/variant.js';
 import type { Outgoing } from '../request.js';
 import { inBrowser, optionsOf, sendersOf } from './sender.js';
 import { sha256 } from './sha256.js';
@@ -18,7 +18,7 @@ const isRequestId = (name: string): boolean =>
 /** What no wrapper of fetch is likely to set by user, and what most servers vary by. */
 const IMPERSONAL = /^(accept|accept-encoding|origin|access-control-request-.*)$/;
 
-export function askerOf(request: Outgoing, headers: Headers): Asker {
+export function askerOf(request: Outgoing, headers: Headers): CacheVariant {
   const senders = sendersOf(request);
   const options = optionsOf(request);
   const traits = [...headers].filter(([name]) => !isAccept(name) && !isRequestId(name));
@@ -35,13 +35,13 @@ export function askerOf(request: Outgoing, headers: Headers): Asker {
   }
 
   return {
-    _variant: variant,
+    _id: variant,
     _mayShare(answer, result, isStored) {
       if (!isStored && /\bno-store\b/i.test(answer.header('cache-control') ?? '')) return false;
       // The redirect may have been for one user, and its `Vary` and `Cache-Control` are not shown.
       if (senders.length && getProperty(result, 'redirected')) return false;
       return variedBy(answer.header('vary')).every(isAlike);
     },
-    _shelfIn: (store) => new VariantShelf(store, variant),
+    _viewOf: (store) => new VariantShelf(store, variant),
   };
 }

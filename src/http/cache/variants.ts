@@ -4,8 +4,8 @@
 import { getProperty, ignore, type CallContext } from '../../engine/index.js';
 import { readHeaders } from '../../faults/headers.js';
 import { makeEntry, type CacheEntry } from '../../policies/cache/entry.js';
-import { isStorable } from '../../policies/cache/responses.js';
-import type { Shelf, Store } from '../../policies/cache/store.js';
+import { isStorable } from '../../policies/cache/response-rules.js';
+import type { CacheStore, StoreView } from '../../policies/cache/store.js';
 import { randomId } from './sender.js';
 
 export const variedBy = (vary: string | undefined): string[] =>
@@ -44,12 +44,12 @@ function suitsEveryone(found: unknown): boolean {
 }
 
 /** One call's way to the entry of its variant. The plain variant, `''`, may need no directory. */
-export class VariantShelf implements Shelf {
-  readonly #store: Store;
+export class VariantShelf implements StoreView {
+  readonly #store: CacheStore;
   readonly #variant: string;
   #directory: Directory | undefined;
 
-  constructor(store: Store, variant: string) {
+  constructor(store: CacheStore, variant: string) {
     this.#store = store;
     this.#variant = variant;
   }

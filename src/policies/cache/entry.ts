@@ -16,14 +16,14 @@ export interface StoredResponse {
 }
 
 /** A result in a form that every caller can be given. */
-export interface Content {
+export interface CachedContent {
   readonly value?: unknown;
   /** In place of `value`, for a `Response`. */
   readonly response?: StoredResponse;
 }
 
 /** What a cache hands its provider. It survives JSON, as far as `value` does. */
-export interface CacheEntry extends Content {
+export interface CacheEntry extends CachedContent {
   /** The format's version. */
   readonly lorikeet: 1;
   /** When it turns stale, in milliseconds since 1970: only the wall clock spans processes. */
@@ -35,7 +35,7 @@ export interface CacheEntry extends Content {
 /** About a century. It stands in for Infinity, which neither JSON nor a store's TTL can hold. */
 export const FOREVER_MS = 3e12;
 
-export function makeEntry({ value, response }: Content, lifetimeMs: number): CacheEntry {
+export function makeEntry({ value, response }: CachedContent, lifetimeMs: number): CacheEntry {
   const ttlMs = Math.min(lifetimeMs, FOREVER_MS);
   return {
     lorikeet: 1,
@@ -56,7 +56,7 @@ export function readEntry(found: unknown): CacheEntry | undefined {
 }
 
 /** How long ago it expired: less than zero while it is fresh. */
-export const overdueMs = (entry: CacheEntry | undefined): number =>
+export const msSinceExpiry = (entry: CacheEntry | undefined): number =>
   entry ? Date.now() - entry.expiresAt : Infinity;
 
 export function toBase64(bytes: Uint8Array): string {
@@ -76,7 +76,7 @@ export function fromBase64(text: string): Uint8Array<ArrayBuffer> {
 }
 
 /** A stored response that has not left this process. */
-interface HeldResponse extends StoredResponse {
+interface InMemoryResponse extends StoredResponse {
   readonly _bytes?: Uint8Array<ArrayBuffer>;
 }
 
@@ -102,8 +102,8 @@ export function storeResponse(response: Response, bytes: Uint8Array): StoredResp
 }
 
 /** One caller's result. Throws if a stored response is damaged. */
-export function valueOf({ value, response }: Content): unknown {
+export function valueOf({ value, response }: CachedContent): unknown {
   if (!response) return value;
-  const bytes = (response as HeldResponse)._bytes ?? fromBase64(response.body);
+  const bytes = (response as InMemoryResponse)._bytes ?? fromBase64(response.body);
   return copyResponse(response, response.bodiless ? null : bytes);
 }

@@ -34,7 +34,7 @@ interface Item extends Linked<Item> {
 }
 
 /** The most entries that one write checks for expiry. */
-const MOST_SWEPT = 1_000;
+const MAX_SWEPT = 1_000;
 
 /** Apart from `memoryCache`, so that a cache's default provider brings no code for measuring. */
 export function inMemory(
@@ -43,17 +43,17 @@ export function inMemory(
   measure?: (key: string, entry: CacheEntry) => number,
 ): CacheProvider {
   const items = new KeyMap<Item>();
-  const byUse = new LinkedList<Item>();
+  const lru = new LinkedList<Item>();
   let count = 0;
   let bytes = 0;
-  let nextSwept: Item | undefined;
+  let sweepCursor: Item | undefined;
   let sweptAt = 0;
   let lastDate = NaN;
   let lastTime = 0;
 
   function unlink(item: Item): void {
-    if (item === nextSwept) nextSwept = item._next;
-    byUse._remove(item);
+    if (item === sweepCursor) sweepCursor = item._next;
+    lru._remove(item);
   }
 
   function drop(item: Item | undefined): void {
@@ -66,15 +66,15 @@ export function inMemory(
 
   /** Goes round the entries faster than they come: 2 for each write, and 100 for each ms. */
   function sweep(time: number): void {
-    for (let left = Math.min(count, MOST_SWEPT, 2 + 100 * (time - sweptAt)); left >= 1; left--) {
-      const item = nextSwept ?? byUse._first;
-      nextSwept = item?._next;
+    for (let left = Math.min(count, MAX_SWEPT, 2 + 100 * (time - sweptAt)); left >= 1; left--) {
+      const item = sweepCursor ?? lru._first;
+      sweepCursor = item?._next;
       if (item && time >= item._keepUntil) drop(item);
     }
     sweptAt = time;
   }
 
-  function use(key: string, time: number): CacheEntry | undefined {
+  function touch(key: string, time: number): CacheEntry | undefined {
     const item = items._get(key);
     if (!item || time >= item._keepUntil) {
       drop(item);
@@ -82,12 +82,12 @@ export function inMemory(
     }
     if (item._next) {
       unlink(item);
-      byUse._push(item);
+      lru._push(item);
     }
     return item._entry;
   }
 
-  const get = (key: string): unknown => (count ? use(key, now()) : undefined);
+  const get = (key: string): unknown => (count ? touch(key, now()) : undefined);
 
   const provider: MemoryProvider = {
     get,
@@ -98,7 +98,7 @@ export function inMemory(
       const date = Date.now();
       if (date !== lastDate) lastTime = now();
       lastDate = date;
-      const entry = use(key, lastTime);
+      const entry = touch(key, lastTime);
       return entry?.lorikeet === 1 && !entry.response && date < entry.expiresAt ? entry : undefined;
     },
     set(key, entry, ttlMs) {
@@ -109,10 +109,10 @@ export function inMemory(
       if (size > maxBytes) return;
       const item: Item = { _key: key, _entry: entry, _keepUntil: time + ttlMs, _bytes: size };
       items._set(key, item);
-      byUse._push(item);
+      lru._push(item);
       count++;
       bytes += size;
-      while (count > maxEntries || bytes > maxBytes) drop(byUse._first);
+      while (count > maxEntries || bytes > maxBytes) drop(lru._first);
     },
     delete: (key) => drop(items._get(key)),
   };

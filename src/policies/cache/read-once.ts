@@ -1,7 +1,7 @@
 import { getProperty, hasMethod, isObject, isResponse, isWebStream } from '../../engine/index.js';
 
 /** So many values of a result are looked at, the outermost first. */
-const MOST_VALUES = 1_000;
+const MAX_VALUES = 1_000;
 
 /** A model SDK's page of a list is async iterable, but holds its items and starts over each time. */
 const isPage = (value: object): boolean => hasMethod(value, 'getPaginatedItems');
@@ -27,14 +27,14 @@ export function holdsReadOnce(result: unknown): boolean {
     if (!isObject(value) || ArrayBuffer.isView(value)) continue;
     if (isReadOnce(value)) return true;
     if (value instanceof Map || value instanceof Set) {
-      for (const item of value.values()) if (values.push(item) > MOST_VALUES) break;
+      for (const item of value.values()) if (values.push(item) > MAX_VALUES) break;
     } else if (value === result || isContainer(value)) {
       for (const key of Array.isArray(value) ? value.keys() : Object.getOwnPropertyNames(value)) {
         // A getter is not ours to run.
-        if (values.push(Object.getOwnPropertyDescriptor(value, key)?.value) > MOST_VALUES) break;
+        if (values.push(Object.getOwnPropertyDescriptor(value, key)?.value) > MAX_VALUES) break;
       }
     }
-    values.length = Math.min(values.length, MOST_VALUES);
+    values.length = Math.min(values.length, MAX_VALUES);
   }
   return false;
 }

@@ -8,7 +8,7 @@ import {
 
 const DEADLINE: CallAttribute<number> = 'attemptDeadline';
 
-/** When the time of the call's latest attempt is up, since `watchDeadlines`. */
+/** When the time of the call's latest attempt is up, since `trackAttemptDeadlines`. */
 export const attemptDeadline = (context: CallContext): number =>
   getAttribute(context, DEADLINE) ?? Infinity;
 
@@ -16,7 +16,7 @@ export const attemptDeadline = (context: CallContext): number =>
  * Has each attempt note its deadline. The timeouts inside a cache end with a response's headers,
  * and the cache, which goes on to read the body, must not keep its callers longer than they would.
  */
-export function watchDeadlines(context: CallContext): void {
+export function trackAttemptDeadlines(context: CallContext): void {
   if (getAttribute(context, DEADLINE)) return;
   setAttribute(context, DEADLINE, Infinity);
   const action = context._call._action as Action;

@@ -7,36 +7,36 @@ import {
   type CallContext,
   type Outcome,
 } from '../../engine/index.js';
-import type { Asker } from './asker.js';
-import type { CacheEntry, Content } from './entry.js';
+import type { CachedContent, CacheEntry } from './entry.js';
 import { KeyMap } from './key-map.js';
-import type { Shelf } from './store.js';
+import type { StoreView } from './store.js';
+import type { CacheVariant } from './variant.js';
 
 /** What a call asks a cache for. */
-export interface Lookup {
+export interface CacheLookup {
   readonly _key: string;
-  readonly _asker: Asker | undefined;
-  readonly _shelf: Shelf;
+  readonly _variant: CacheVariant | undefined;
+  readonly _store: StoreView;
 }
 
 /** How a load ended. */
-export interface Loaded {
+export interface LoadResult {
   readonly _outcome: Outcome;
   /** Whether a stale value may stand in. */
-  readonly _fault?: boolean;
+  readonly _isFault?: boolean;
   /** Whether only the load's starter can have it. */
-  readonly _unshared?: boolean;
+  readonly _starterOnly?: boolean;
   /** What each caller's result is made from, if it is a shared value. */
-  readonly _content?: Content;
+  readonly _content?: CachedContent;
 }
 
 /** What a caller gets from a load: its result, the stale value, or leave to fetch its own. */
-export type Share = Loaded | 'stale' | 'own';
+export type LoadDelivery = LoadResult | 'stale' | 'own';
 
 /** A cache's running loads. */
-export class Loads {
+export class RunningLoads {
   /** How many of them may still be stored. */
-  _current = 0;
+  _currentCount = 0;
   readonly #byKey = new KeyMap<Set<Load>>();
 
   /** Those of a key, whoever asked. */
@@ -45,8 +45,8 @@ export class Loads {
   }
 
   /** Those whose result would answer this lookup. */
-  _matching({ _key: key, _asker: asker }: Lookup): Load[] {
-    return this._ofKey(key).filter((load) => load._lookup._asker?._variant === asker?._variant);
+  _matching({ _key: key, _variant: variant }: CacheLookup): Load[] {
+    return this._ofKey(key).filter((load) => load._lookup._variant?._id === variant?._id);
   }
 
   _add(load: Load): void {
@@ -65,70 +65,73 @@ export class Loads {
 export class Load {
   readonly _scope = new CancelScope();
   readonly _context: CallContext;
-  readonly _waiters = new Set<(loaded: Loaded) => Share>();
+  readonly _waiters = new Set<(loaded: LoadResult) => LoadDelivery>();
   /** Once its value is stored, it has won, and is no longer aborted. */
   _stored = false;
   /** The entry that stands in if it fails, until something newer replaces or ends that. */
-  _standIn: CacheEntry | undefined;
+  _staleEntry: CacheEntry | undefined;
   /** Only its key's current load takes callers, and may be stored. */
-  #current = true;
+  #isCurrent = true;
   readonly #starter: CallContext;
-  readonly #loads: Loads;
-  readonly #sharedUntil: number;
+  readonly #loads: RunningLoads;
+  readonly #joinableUntil: number;
 
   /** Becomes the key's load, in place of any other. */
   constructor(
-    loads: Loads,
-    readonly _lookup: Lookup,
+    loads: RunningLoads,
+    readonly _lookup: CacheLookup,
     starter: CallContext,
     maxShareMs: number,
     /** A refresh goes on with nobody waiting, for as long as it is its key's load. */
-    readonly _refresh: boolean,
+    readonly _isRefresh: boolean,
   ) {
     this._context = starter._derive(this._scope);
     this.#starter = starter;
     this.#loads = loads;
-    this.#sharedUntil = now() + maxShareMs;
-    for (const older of loads._matching(_lookup)) older._disown();
+    this.#joinableUntil = now() + maxShareMs;
+    for (const older of loads._matching(_lookup)) older._supersede();
     loads._add(this);
-    loads._current++;
+    loads._currentCount++;
   }
 
   /** Whether it takes more callers. */
-  _isOpen(): boolean {
-    return this.#current && now() < this.#sharedUntil;
+  _isJoinable(): boolean {
+    return this.#isCurrent && now() < this.#joinableUntil;
   }
 
   /** Waits for the share that `choose` picks as the load ends. A cancelled call leaves at once. */
-  _join(context: CallContext, choose: (loaded: Loaded) => Share): Promise<Share> {
-    let waiter: (loaded: Loaded) => Share;
-    let give: (share: Share) => void;
-    const waiting = waitFor<Share>(context._scope, (resolve) => {
-      give = resolve;
+  _join(context: CallContext, choose: (loaded: LoadResult) => LoadDelivery): Promise<LoadDelivery> {
+    let waiter: (loaded: LoadResult) => LoadDelivery;
+    let resolveWaiting: (delivery: LoadDelivery) => void;
+    const waiting = waitFor<LoadDelivery>(context._scope, (resolve) => {
+      resolveWaiting = resolve;
       waiter = (loaded) => {
-        const share = choose(loaded);
-        give(share);
-        return share;
+        const delivery = choose(loaded);
+        resolveWaiting(delivery);
+        return delivery;
       };
       this._waiters.add(waiter);
-      return (reason, expired) => {
+      return (reason, timedOutCall) => {
         this._waiters.delete(waiter);
         // To a breaker inside, the last caller's timeout is the load's own.
-        this.#abortIfUnwanted(reason, expired === context._call ? this._context._call : undefined);
+        this.#abortIfUnwanted(
+          reason,
+          timedOutCall === context._call ? this._context._call : undefined,
+        );
       };
     });
     if (context === this.#starter) return waiting;
     // On Cloudflare Workers a load dies in silence when the request that started it ends.
     return keepRequestAlive(waiting, () => {
-      if (now() < this.#sharedUntil) return;
+      if (now() < this.#joinableUntil) return;
       this._waiters.delete(waiter);
       this.#abortIfUnwanted();
-      give('own');
+      resolveWaiting('own');
     });
   }
 
   /** Ends it, gives every waiter its share, and says whether any of them took the result. */
-  _deliver(loaded: Loaded): boolean {
+  _deliver(loaded: LoadResult): boolean {
     this._close();
     this.#loads._remove(this);
     return [...this._waiters].map((waiter) => waiter(loaded)).includes(loaded);
@@ -136,24 +139,24 @@ export class Load {
 
   /** Takes the load off its key, and says whether it was still there. */
   _close(): boolean {
-    if (!this.#current) return false;
-    this.#current = false;
-    this.#loads._current--;
+    if (!this.#isCurrent) return false;
+    this.#isCurrent = false;
+    this.#loads._currentCount--;
     return true;
   }
 
   /** Leaves the load to those who already wait for it. */
-  _disown(): void {
+  _supersede(): void {
     this._close();
     this.#abortIfUnwanted();
   }
 
-  #abortIfUnwanted(reason?: unknown, expired?: object): void {
-    const refreshing = this._refresh && this.#current;
+  #abortIfUnwanted(reason?: unknown, timedOutCall?: object): void {
+    const refreshing = this._isRefresh && this.#isCurrent;
     if (this._waiters.size || refreshing || this._stored) return;
     this._close();
     this.#loads._remove(this);
     if (reason === undefined) reason = abortError('The load is no longer wanted');
-    this._scope._abort(reason, expired);
+    this._scope._abort(reason, timedOutCall);
   }
 }
