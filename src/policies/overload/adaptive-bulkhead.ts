@@ -27,7 +27,7 @@ import {
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { runAndRecord, type Classification } from '../shared/outcome-recorder.js';
 import { LimitFinder } from './limit-finder.js';
-import type { Ending } from './limit/round.js';
+import type { CallResult } from './limit/sample-window.js';
 
 export interface AdaptiveBulkheadOptions<T = unknown> extends QueueOptions {
   /** The limit never falls below this. Default: 1. */
@@ -67,10 +67,10 @@ export function adaptiveBulkhead<T = unknown>(
   });
   const { min = 1, max = Math.max(1_000, min, options.initial ?? 0) } = options;
   const { initial = Math.min(max, Math.max(min, 20)) } = options;
-  const enough = numberRule(`at least min (${min})`, (n) => n >= min);
-  const between = numberRule(`from min (${min}) to max (${max})`, (n) => n >= min && n <= max);
-  check(KIND, 'max', max, enough);
-  check(KIND, 'initial', initial, between);
+  const atLeastMin = numberRule(`at least min (${min})`, (n) => n >= min);
+  const withinBounds = numberRule(`from min (${min}) to max (${max})`, (n) => n >= min && n <= max);
+  check(KIND, 'max', max, atLeastMin);
+  check(KIND, 'initial', initial, withinBounds);
   return new AdaptiveBulkheadPolicy(options as AdaptiveBulkheadOptions, min, max, initial);
 }
 
@@ -81,7 +81,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   override readonly _failurePredicate: FailurePredicate;
   readonly #finder: LimitFinder;
   /** Under `observeOnly`: whether the call that is about to run was refused. */
-  #slotless = false;
+  #wouldBeRejected = false;
 
   constructor(options: AdaptiveBulkheadOptions, min: number, max: number, initial: number) {
     super(KIND, { ...options, limit: initial });
@@ -112,8 +112,8 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     );
     adaptiveBulkhead(Object.fromEntries(options));
     return () => {
-      this.#finder._keepInBounds();
-      this.#followFinder(undefined);
+      this.#finder._clampToBounds();
+      this.#applyLimit(undefined);
       this._admitQueued();
     };
   }
@@ -122,36 +122,36 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     return super._run((admitted) => this.#measure(next, admitted), context);
   }
 
-  override _reject(context: CallContext, refusal: Rejection): Promise<never> {
-    this.#finder._refuse(now());
-    return super._reject(context, refusal);
+  override _reject(context: CallContext, rejection: Rejection): Promise<never> {
+    this.#finder._onRejection(now());
+    return super._reject(context, rejection);
   }
 
-  override _reportRejection(context: CallContext, refusal: Rejection): void {
-    this.#finder._refuse(now());
-    super._reportRejection(context, refusal);
-    this.#slotless = true;
+  override _reportRejection(context: CallContext, rejection: Rejection): void {
+    this.#finder._onRejection(now());
+    super._reportRejection(context, rejection);
+    this.#wouldBeRejected = true;
   }
 
   /** Runs a call that has its slot, so that time in our own queue is not taken for latency. */
   #measure(next: Next, context: CallContext): Promise<unknown> {
-    if (this.#slotless) {
-      this.#slotless = false;
+    if (this.#wouldBeRejected) {
+      this.#wouldBeRejected = false;
       return next(context);
     }
     // Reading the time is the dearest part, so each of the two clocks is worked out from the other.
     const startedAt = serviceClock(context);
-    const ticket = this.#finder._begin(startedAt + queuedMs(context), this.active);
-    this.#followFinder(context);
+    const call = this.#finder._onStart(startedAt + queuedMs(context), this.active);
+    this.#applyLimit(context);
     return runAndRecord(this, next, context, (classification, outcome, committedAt) => {
       const at = now();
-      const answeredAt = committedAt ?? at - queuedMs(context);
-      this.#finder._end(ticket, at, answeredAt - startedAt, endingOf(classification, outcome));
-      this.#followFinder(context);
+      const respondedAt = committedAt ?? at - queuedMs(context);
+      this.#finder._onEnd(call, at, respondedAt - startedAt, callResultOf(classification, outcome));
+      this.#applyLimit(context);
     });
   }
 
-  #followFinder(context: CallContext | undefined): void {
+  #applyLimit(context: CallContext | undefined): void {
     const limit = this.#finder._limit;
     const previousLimit = this.limit;
     if (limit === previousLimit) return;
@@ -160,7 +160,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   }
 }
 
-function endingOf(classification: Classification, outcome: Outcome | undefined): Ending {
+function callResultOf(classification: Classification, outcome: Outcome | undefined): CallResult {
   if (classification !== 'ignored') return classification === 'failure' ? 'fault' : 'success';
   return outcome?.threw && !rejectionName(outcome.error) ? 'declined' : 'unknown';
 }

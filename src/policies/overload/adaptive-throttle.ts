@@ -73,7 +73,7 @@ export function adaptiveThrottle<T = unknown>(
 }
 
 /** The share of the window whose refusals tell whether the trouble goes on. */
-const LATEST = 0.2;
+const RECENT_SHARE = 0.2;
 
 class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   declare readonly _settings: {
@@ -86,7 +86,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   /** Calls that ended or were shed, the accepted ones marked. */
   #calls: RollingWindow;
   /** The latest calls that ended, the refused ones marked. */
-  #latest: RollingWindow;
+  #recent: RollingWindow;
   /** Calls that were sent, with a mark for each that ended. */
   #sent: RollingWindow;
   readonly #random: AdaptiveThrottleOptions['random'];
@@ -102,7 +102,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
       failurePredicateOf(handle, allErrorsExcept(isLocalRejection)),
     );
     this.#calls = new RollingWindow(windowMs);
-    this.#latest = new RollingWindow(windowMs * LATEST);
+    this.#recent = new RollingWindow(windowMs * RECENT_SHARE);
     this.#sent = new RollingWindow(windowMs);
     this.#random = options.random;
     this.#onRejected = options.onRejected;
@@ -110,13 +110,13 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
 
   get rejectionRate(): number {
     const { multiplier, minimumCalls, maxRejectionRate } = this._settings;
-    const latest = this.#latest;
-    if (!latest._marked) return 0;
+    const recent = this.#recent;
+    if (!recent._marked) return 0;
     const at = now();
     this.#calls._expire(at);
     this.#sent._expire(at);
-    latest._expire(at);
-    if (this.#calls._total < minimumCalls || !latest._marked) return 0;
+    recent._expire(at);
+    if (this.#calls._total < minimumCalls || !recent._marked) return 0;
     // Refusals often end long before answers do, so a recent call counts as accepted until it ends.
     const pending = Math.max(0, this.#sent._total - this.#sent._marked);
     const calls = this.#calls._total + pending;
@@ -124,8 +124,8 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     const excess = Math.max(0, calls - multiplier * accepted) / (calls + 1);
     // By itself that rule sheds for a window or two after a recovery, as shed calls count against
     // the dependency. This is 1 while it refuses the share that the rule aims at, and falls with it.
-    const evidence = latest._marked / latest._total / (1 - 1 / multiplier);
-    return Math.min(maxRejectionRate, excess, evidence);
+    const recentCap = recent._marked / recent._total / (1 - 1 / multiplier);
+    return Math.min(maxRejectionRate, excess, recentCap);
   }
 
   override _state(): Record<string, unknown> {
@@ -140,7 +140,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   #resizeWindows(): void {
     const { windowMs } = this._settings;
     this.#calls = resized(this.#calls, windowMs);
-    this.#latest = resized(this.#latest, windowMs * LATEST);
+    this.#recent = resized(this.#recent, windowMs * RECENT_SHARE);
     this.#sent = resized(this.#sent, windowMs);
   }
 
@@ -148,7 +148,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     const rate = this.rejectionRate;
     if (rate > 0 && this.#draw() < rate) return this.#shed(next, context, rate);
     this.#sent._add(now(), 1, 0);
-    return runAndRecord(this, next, context, this.#count);
+    return runAndRecord(this, next, context, this.#record);
   }
 
   #draw(): number {
@@ -159,24 +159,24 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     const { _total: calls, _marked: accepted } = this.#calls;
     this.#calls._add(now(), 1, 0);
     const figures = `${accepted} of the last ${calls} were accepted`;
-    const refusal = {
+    const rejection = {
       _errorClass: ThrottleRejectedError,
       _reason: `shedding ${Math.ceil(rate * 100)}% of calls (${figures})`,
       _hook: this.#onRejected,
     };
-    if (!this._settings.observeOnly) return this._reject(context, refusal);
-    this._reportRejection(context, refusal);
+    if (!this._settings.observeOnly) return this._reject(context, rejection);
+    this._reportRejection(context, rejection);
     return next(context);
   }
 
   /** An error that is not handled, such as "not found", is still an answer: it was accepted. */
-  readonly #count: RecordOutcome = (classification, outcome) => {
+  readonly #record: RecordOutcome = (classification, outcome) => {
     const refused = classification === 'failure';
     const at = now();
     this.#sent._add(at, 0, 1);
     if (!outcome || (!refused && outcome.threw && isLocalRejection(outcome.error))) return;
     this.#calls._add(at, 1, refused ? 0 : 1);
-    this.#latest._add(at, 1, refused ? 1 : 0);
+    this.#recent._add(at, 1, refused ? 1 : 0);
   };
 }
 

@@ -21,21 +21,21 @@ export interface RetryBudgetOptions {
 export function retryBudget(options: RetryBudgetOptions = {}): RetryBudget {
   checkOptions('retryBudget', options, { ratio: FINITE, minPerSecond: FINITE });
   const { ratio = 0.1, minPerSecond = 5 } = options;
-  return new Ledger({ ratio, minPerSecond });
+  return new CreditBudget({ ratio, minPerSecond });
 }
 
 /** The budgets that have credited a call. */
 const CREDITED: CallAttribute<SpendableBudget[]> = 'creditedBudgets';
 
 /** How long unspent credit is kept. */
-const KEEP_MS = 10_000;
+const CREDIT_TTL_MS = 10_000;
 
 /** Ten times 0.1 adds up to just under 1. */
-const whole = (credit: number): number => Math.floor(credit + 1e-9);
+const wholeCredits = (credit: number): number => Math.floor(credit + 1e-9);
 
-class Ledger implements SpendableBudget {
+class CreditBudget implements SpendableBudget {
   /** Recent calls; the marks are the retries that they paid for. */
-  readonly #recent = new RollingWindow(KEEP_MS);
+  readonly #recent = new RollingWindow(CREDIT_TTL_MS);
   /** Credit from calls. */
   #earned = 0;
   /** Credit from time. It starts full. */
@@ -46,7 +46,7 @@ class Ledger implements SpendableBudget {
 
   get available(): number {
     this.#update();
-    return whole(this.#earned) + whole(this.#reserve);
+    return wholeCredits(this.#earned) + wholeCredits(this.#reserve);
   }
 
   _deposit(context: CallContext): void {
@@ -60,10 +60,10 @@ class Ledger implements SpendableBudget {
 
   _withdraw(): boolean {
     const at = this.#update();
-    if (whole(this.#earned) > 0) {
+    if (wholeCredits(this.#earned) > 0) {
       this.#earned--;
       this.#recent._add(at, 0, 1);
-    } else if (whole(this.#reserve) > 0) this.#reserve--;
+    } else if (wholeCredits(this.#reserve) > 0) this.#reserve--;
     else return false;
     return true;
   }
@@ -76,9 +76,9 @@ class Ledger implements SpendableBudget {
     // The window alone would hand back a burst of retries all at once when it expired, and a long
     // outage would get that burst every ten seconds. So it only caps what has been earned.
     this.#earned = Math.max(0, Math.min(this.#earned, ratio * recent._total - recent._marked));
-    const full = minPerSecond && Math.max(1, (minPerSecond * KEEP_MS) / 1000);
+    const maxReserve = minPerSecond && Math.max(1, (minPerSecond * CREDIT_TTL_MS) / 1000);
     const elapsedMs = Math.max(0, at - (this.#updatedAt ?? at));
-    this.#reserve = Math.min(full, this.#reserve + (minPerSecond * elapsedMs) / 1000);
+    this.#reserve = Math.min(maxReserve, this.#reserve + (minPerSecond * elapsedMs) / 1000);
     return (this.#updatedAt = at);
   }
 }

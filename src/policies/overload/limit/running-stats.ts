@@ -1,32 +1,32 @@
 /** The mean and the variance of some numbers, in constant space. */
-export class Tally {
+export class RunningStats {
   _count = 0;
   _mean = 0;
   /** The sum of the squared distances from the mean. */
-  #squares = 0;
+  #sumOfSquares = 0;
 
   get _variance(): number {
-    return this.#squares / Math.max(1, this._count - 1);
+    return this.#sumOfSquares / Math.max(1, this._count - 1);
   }
 
   _add(value: number): void {
     const offset = value - this._mean;
     this._mean += offset / ++this._count;
-    this.#squares += offset * (value - this._mean);
+    this.#sumOfSquares += offset * (value - this._mean);
   }
 
   /** Makes the numbers so far weigh no more than `count` new ones. */
-  _fadeTo(count: number): void {
+  _capWeight(count: number): void {
     if (this._count <= count) return;
-    this.#squares *= count / this._count;
+    this.#sumOfSquares *= count / this._count;
     this._count = count;
   }
 
-  _merge(other: Tally): void {
+  _merge(other: RunningStats): void {
     if (!other._count) return;
     const offset = other._mean - this._mean;
     const weight = other._count / (this._count + other._count);
-    this.#squares += other.#squares + offset ** 2 * this._count * weight;
+    this.#sumOfSquares += other.#sumOfSquares + offset ** 2 * this._count * weight;
     this._mean += offset * weight;
     this._count += other._count;
   }

@@ -1,58 +1,58 @@
 /** With no new call for this long, and only stragglers in flight, the dependency has had a rest. */
-const REST_MS = 1_000;
-const STRAGGLERS = 0.1;
+const IDLE_MS = 1_000;
+const MAX_STRAGGLER_SHARE = 0.1;
 /** How often more calls may join a burst whose first calls have ended, before it is steady load. */
-const MOST_WAVES = 8;
+const MAX_WAVES = 8;
 
 /** The calls since a rest, as long as they have come in a few waves only. */
 export interface Burst {
   _waves: number;
   _ended: number;
-  _answers: number;
+  _responses: number;
 }
 
 /** The rhythm of the calls: when they come, and when nothing happens. */
-export class Traffic {
+export class TrafficMonitor {
   _running = 0;
   /** How many calls the limit has ever turned away. */
-  _refusals = 0;
+  _rejections = 0;
   /** How many calls in a row were answered. */
-  _streak = 0;
+  _consecutiveResponses = 0;
   _burst: Burst | undefined;
-  #peakSinceRest = 0;
-  #endedSinceBegin = false;
-  #lastBeginAt = -Infinity;
+  #peakSinceIdle = 0;
+  #endedSinceLastStart = false;
+  #lastStartAt = -Infinity;
   #lastEventAt = -Infinity;
   #silenceMs = 0;
   #earlierSilenceMs = 0;
 
-  _refuse(at: number): void {
-    this.#note(at);
-    this._refusals++;
+  _onRejection(at: number): void {
+    this.#noteEvent(at);
+    this._rejections++;
   }
 
-  _begin(at: number): void {
-    const idleSince = this._running ? this.#lastBeginAt : this.#lastEventAt;
-    if (at - idleSince >= REST_MS && this._running <= STRAGGLERS * this.#peakSinceRest) {
-      this.#peakSinceRest = 0;
-      this._burst = { _waves: 0, _ended: 0, _answers: 0 };
-    } else if (this._burst && this.#endedSinceBegin && ++this._burst._waves > MOST_WAVES) {
+  _onStart(at: number): void {
+    const idleSince = this._running ? this.#lastStartAt : this.#lastEventAt;
+    if (at - idleSince >= IDLE_MS && this._running <= MAX_STRAGGLER_SHARE * this.#peakSinceIdle) {
+      this.#peakSinceIdle = 0;
+      this._burst = { _waves: 0, _ended: 0, _responses: 0 };
+    } else if (this._burst && this.#endedSinceLastStart && ++this._burst._waves > MAX_WAVES) {
       this._burst = undefined;
     }
-    this.#note(at);
-    this.#endedSinceBegin = false;
-    this.#lastBeginAt = at;
-    this.#peakSinceRest = Math.max(this.#peakSinceRest, ++this._running);
+    this.#noteEvent(at);
+    this.#endedSinceLastStart = false;
+    this.#lastStartAt = at;
+    this.#peakSinceIdle = Math.max(this.#peakSinceIdle, ++this._running);
   }
 
-  _end(at: number, answered: boolean): void {
-    this.#note(at);
-    this.#endedSinceBegin = true;
+  _onEnd(at: number, responded: boolean): void {
+    this.#noteEvent(at);
+    this.#endedSinceLastStart = true;
     this._running--;
-    this._streak = answered ? this._streak + 1 : 0;
+    this._consecutiveResponses = responded ? this._consecutiveResponses + 1 : 0;
     if (!this._burst) return;
     this._burst._ended++;
-    if (answered) this._burst._answers++;
+    if (responded) this._burst._responses++;
   }
 
   /**
@@ -66,7 +66,7 @@ export class Traffic {
     return ms;
   }
 
-  #note(at: number): void {
+  #noteEvent(at: number): void {
     if (this._running) this.#silenceMs = Math.max(this.#silenceMs, at - this.#lastEventAt);
     this.#lastEventAt = at;
   }
