@@ -16,8 +16,8 @@ import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
 import { checkRedisOptions, redisSettings, type RedisOptions } from '../options.js';
 import { binaryJson } from './json.js';
-import { OwedDeletions } from './owed.js';
-import { Writer } from './writer.js';
+import { PendingDeletes } from './pending-deletes.js';
+import { CacheWriter } from './writer.js';
 
 /** Turns entries into text and back, with the same two methods as `JSON`. */
 export interface CacheSerializer {
@@ -36,7 +36,7 @@ const SERIALIZER: Rule = [
 ];
 
 /** Refusals of one key, or of writes alone: no reason to stop reading. */
-const NO_OUTAGE = ['WRONGTYPE', 'OOM', 'READONLY', 'MISCONF', 'NOREPLICAS'];
+const NON_OUTAGE_CODES = ['WRONGTYPE', 'OOM', 'READONLY', 'MISCONF', 'NOREPLICAS'];
 
 /** A provider for `cache()` that keeps entries in Redis, for every instance to use. */
 export function redisCache(options: RedisCacheOptions): CacheProvider {
@@ -45,33 +45,34 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
   const settings = redisSettings(options);
   const connection = new RedisConnection(redis, settings);
   const { _driver: driver } = connection._scriptRunner;
-  const writer = new Writer(connection);
-  const owed = new OwedDeletions((key) => ask(() => driver._delete(key)));
+  const writer = new CacheWriter(connection);
+  const pendingDeletes = new PendingDeletes((key) => sendNow(() => driver._delete(key)));
 
-  type Send = (wanted: () => boolean) => PromiseLike<unknown>;
+  type CacheCommand = (isWanted: () => boolean) => PromiseLike<unknown>;
 
-  const ask = (command: Send): Promise<unknown> =>
+  const sendNow = (command: CacheCommand): Promise<unknown> =>
     connection
-      ._send(async (wanted) => {
+      ._send(async (isWanted) => {
         try {
-          return returned(await command(wanted));
+          return returned(await command(isWanted));
         } catch (error) {
-          if (hasErrorCode(error, ...NO_OUTAGE)) return thrown(error);
+          if (hasErrorCode(error, ...NON_OUTAGE_CODES)) return thrown(error);
           throw error;
         }
       })
       .then(unwrap);
 
   /** Throws during a pause. Otherwise owed deletions go first, so the command sees them done. */
-  function send(key: string, command: Send): Promise<unknown> {
-    const probe = (): void => void ask(() => driver._get(key)).then(() => owed._repay(), ignore);
+  function sendUnlessDown(key: string, command: CacheCommand): Promise<unknown> {
+    const probe = (): void =>
+      void sendNow(() => driver._get(key)).then(() => pendingDeletes._retryAll(), ignore);
     if (!connection._shouldSend(probe)) {
       throw new Error('redisCache: Redis is down, so it was not asked', {
         cause: connection._outage?._error,
       });
     }
-    owed._repay();
-    return ask(command);
+    pendingDeletes._retryAll();
+    return sendNow(command);
   }
 
   function parse(text: string): unknown {
@@ -88,28 +89,30 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
     async get(name) {
       const [key] = keysFor(settings.prefix, 'cache', name);
       // Some clients let a read overtake the deletion that was sent before it.
-      const wasOwed = owed._has(key);
-      const reply = await send(key, () => driver._get(key));
-      if (reply === null || wasOwed || owed._has(key)) return undefined;
+      const wasPendingDelete = pendingDeletes._has(key);
+      const reply = await sendUnlessDown(key, () => driver._get(key));
+      if (reply === null || wasPendingDelete || pendingDeletes._has(key)) return undefined;
       const entry = parse(textOf(reply));
-      return owed._mayHaveForgotten(entry as CacheEntry) ? undefined : entry;
+      return pendingDeletes._predatesDroppedDelete(entry as CacheEntry) ? undefined : entry;
     },
     async set(name, entry, ttlMs) {
       const keys = keysFor(settings.prefix, 'cache', name);
       const text = serializer.stringify(entry);
       check('redisCache', 'the result of serializer.stringify', text, STRING);
       const [key] = keys;
-      await owed._settleBy(key, () =>
-        send(key, (wanted) => writer._set(keys, text, ttlMs, wanted)),
+      await pendingDeletes._supersede(key, () =>
+        sendUnlessDown(key, (isWanted) => writer._set(keys, text, ttlMs, isWanted)),
       );
     },
     async delete(name) {
       const keys = keysFor(settings.prefix, 'cache', name);
       const [key] = keys;
       try {
-        await owed._settleBy(key, () => send(key, (wanted) => writer._delete(keys, wanted)));
+        await pendingDeletes._supersede(key, () =>
+          sendUnlessDown(key, (isWanted) => writer._delete(keys, isWanted)),
+        );
       } catch (error) {
-        owed._add(key);
+        pendingDeletes._add(key);
         throw error;
       }
     },

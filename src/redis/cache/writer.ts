@@ -22,44 +22,44 @@ const setScript = /* @__PURE__ */ new Script(REQUIRE_WRITES, RECEIPTS, ONLY_ONCE
 const deleteScript = /* @__PURE__ */ new Script(RECEIPTS, DELETE);
 
 /** Writes and deletes by script, so that a command which comes again or late undoes nothing. */
-export class Writer {
+export class CacheWriter {
   /** Where scripts are not to be had, plain commands still make a cache. */
-  #plain: boolean;
+  #usesPlainCommands: boolean;
 
   constructor(readonly _connection: RedisConnection) {
-    this.#plain = !isLibraryClient(_connection._client);
+    this.#usesPlainCommands = !isLibraryClient(_connection._client);
   }
 
-  _set(keys: ScriptKeys, text: string, ttlMs: number, wanted: () => boolean): Promise<unknown> {
+  _set(keys: ScriptKeys, text: string, ttlMs: number, isWanted: () => boolean): Promise<unknown> {
     const command = { _script: setScript, _keys: keys, _args: [text, `${ttlMs}`] };
-    return this.#run(command, wanted, () =>
+    return this.#run(command, isWanted, () =>
       this._connection._scriptRunner._driver._set(keys[0], ttlMs, text),
     );
   }
 
-  _delete(keys: ScriptKeys, wanted: () => boolean): Promise<unknown> {
+  _delete(keys: ScriptKeys, isWanted: () => boolean): Promise<unknown> {
     const command = { _script: deleteScript, _keys: keys, _args: [] };
-    return this.#run(command, wanted, () =>
+    return this.#run(command, isWanted, () =>
       this._connection._scriptRunner._driver._delete(keys[0]),
     );
   }
 
   async #run(
     command: ScriptCommand,
-    wanted: () => boolean,
-    plainly: () => PromiseLike<unknown>,
+    isWanted: () => boolean,
+    sendPlainCommand: () => PromiseLike<unknown>,
   ): Promise<unknown> {
-    if (this.#plain) return plainly();
+    if (this.#usesPlainCommands) return sendPlainCommand();
     try {
       return await this._connection._scriptRunner._run(
         command,
         this._connection._timeoutMs,
-        wanted,
+        isWanted,
       );
     } catch (error) {
-      if (!isForbidden(error) || !wanted()) throw error;
-      const reply = await plainly();
-      this.#plain = true;
+      if (!isForbidden(error) || !isWanted()) throw error;
+      const reply = await sendPlainCommand();
+      this.#usesPlainCommands = true;
       return reply;
     }
   }
