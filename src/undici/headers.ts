@@ -1,20 +1,26 @@
 // Between undici's forms of headers and `Headers`.
 import { isObject } from '../engine/index.js';
-import { bytesOf, textOf, type Fields, type ParsedHeaders, type RawHeaders } from './protocol.js';
+import {
+  decodeLatin1,
+  encodeLatin1,
+  type HeaderFields,
+  type ParsedHeaders,
+  type RawHeaders,
+} from './protocol.js';
 
 type Pair = readonly [name: string, value: unknown];
 
-function pairsIn(flat: readonly unknown[]): Pair[] {
+function pairsFromFlatList(flat: readonly unknown[]): Pair[] {
   const pairs: Pair[] = [];
   for (let i = 0; i < flat.length; i += 2) {
-    pairs.push([textOf(flat[i] as Uint8Array | string), flat[i + 1]]);
+    pairs.push([decodeLatin1(flat[i] as Uint8Array | string), flat[i + 1]]);
   }
   return pairs;
 }
 
 /** A request's headers, which `snapshotHeaders` has made an object or a list of names and values. */
 export const pairsOf = (headers: unknown): Pair[] =>
-  Array.isArray(headers) ? pairsIn(headers) : Object.entries(headers ?? {});
+  Array.isArray(headers) ? pairsFromFlatList(headers) : Object.entries(headers ?? {});
 
 /** As an object, the form that all of undici's interceptors take. A repeated name gets a list. */
 export function recordOf(pairs: Iterable<Pair>): ParsedHeaders {
@@ -33,7 +39,7 @@ export function snapshotHeaders(headers: unknown): unknown {
 }
 
 const textOfValue = (value: unknown): string =>
-  ArrayBuffer.isView(value) ? textOf(value as Uint8Array) : String(value);
+  ArrayBuffer.isView(value) ? decodeLatin1(value as Uint8Array) : String(value);
 
 /** undici leaves out a header that is `undefined`, and sends `null` as an empty one. */
 export const valuesOf = (value: unknown): string[] =>
@@ -46,7 +52,7 @@ export function toHeaders(pairs: Iterable<Pair>): Headers {
 }
 
 /** A response's headers. One that `Headers` cannot hold is left out here, and still reaches the caller. */
-export function headersIn({ _raw: raw, _parsed: parsed }: Fields): Headers {
+export function responseHeadersOf({ _raw: raw, _parsed: parsed }: HeaderFields): Headers {
   const headers = new Headers();
   for (const [name, value] of pairsOf(parsed ?? raw)) {
     try {
@@ -58,7 +64,7 @@ export function headersIn({ _raw: raw, _parsed: parsed }: Fields): Headers {
   return headers;
 }
 
-export function fieldsOf(headers: Iterable<[string, string]>): Fields {
+export function toHeaderFields(headers: Iterable<[string, string]>): HeaderFields {
   const pairs = [...headers];
-  return { _raw: pairs.flat().map(bytesOf) satisfies RawHeaders, _parsed: recordOf(pairs) };
+  return { _raw: pairs.flat().map(encodeLatin1) satisfies RawHeaders, _parsed: recordOf(pairs) };
 }

@@ -1,11 +1,11 @@
 import { isObject, type Policy } from '../engine/index.js';
 import { Client } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
-import { ControlledDelivery, LegacyDelivery } from './delivery.js';
+import { DispatcherState } from './dispatcher-state.js';
+import { ControllerRelay, LegacyRelay } from './downstream-relay.js';
 import { isLegacy, type Dispatch, type DispatchOptions, type Handler } from './protocol.js';
-import type { UndiciReply } from './reply.js';
 import { UndiciRequest } from './request.js';
-import { Outlet } from './outlet.js';
+import type { UndiciResponseView } from './response-view.js';
 import { NAME, undiciTransport } from './transport.js';
 
 /** Those of `resilientFetch`, but for `fetch`. Policies see each answer as a `Response`. */
@@ -40,38 +40,38 @@ const passesThrough = (options: DispatchOptions, handler: Handler): boolean =>
 export function resilientInterceptor(
   options: ResilientInterceptorOptions = {},
 ): ResilientInterceptor {
-  const client = new Client<UndiciRequest, UndiciReply>(
+  const client = new Client<UndiciRequest, UndiciResponseView>(
     undiciTransport(),
-    options as unknown as HttpClientOptions<UndiciReply>,
+    options as unknown as HttpClientOptions<UndiciResponseView>,
   );
 
-  function call(outlet: Outlet, given: DispatchOptions, handler: Handler): boolean {
+  function call(dispatcher: DispatcherState, given: DispatchOptions, handler: Handler): boolean {
     const legacy = isLegacy(handler);
-    const delivery = legacy ? new LegacyDelivery(handler) : new ControlledDelivery(handler);
+    const relay = legacy ? new LegacyRelay(handler) : new ControllerRelay(handler);
     try {
-      delivery._begin();
-      const request = new UndiciRequest(outlet, given, delivery, legacy);
+      relay._begin();
+      const request = new UndiciRequest(dispatcher, given, relay, legacy);
       if (client._tokens && !request._origin) {
         throw new TypeError(`${NAME}: auth needs the request's origin; give it in the options`);
       }
-      client._call(request, given.resilience, null, delivery._scope).then(
+      client._call(request, given.resilience, null, relay._scope).then(
         (result) => {
           request._cancelUnsentBody();
-          delivery._succeed(result, request._method);
+          relay._succeed(result, request._method);
         },
-        (error: unknown) => delivery._fail(error),
+        (error: unknown) => relay._fail(error),
       );
-      return !request._foundBusy;
+      return !request._dispatcherWasBusy;
     } catch (error) {
-      delivery._fail(error);
+      relay._fail(error);
       return false;
     }
   }
 
-  function intercept(dispatch: Dispatch, onlyOrigin?: string | null): Dispatch {
-    const outlet = new Outlet(dispatch, onlyOrigin ?? undefined);
+  function intercept(dispatch: Dispatch, fixedOrigin?: string | null): Dispatch {
+    const dispatcher = new DispatcherState(dispatch, fixedOrigin ?? undefined);
     return (given, handler) =>
-      passesThrough(given, handler) ? dispatch(given, handler) : call(outlet, given, handler);
+      passesThrough(given, handler) ? dispatch(given, handler) : call(dispatcher, given, handler);
   }
 
   return Object.assign(intercept, { policy: client._policy }) as unknown as ResilientInterceptor;

@@ -65,37 +65,40 @@ export const isLegacy = (handler: Handler): boolean =>
   !handler.onRequestStart || (!!handler.onConnect && handler.constructor.name === 'WrapHandler');
 
 /** Headers or trailers as undici gave them. Only a handler with a controller is given them parsed. */
-export interface Fields {
+export interface HeaderFields {
   readonly _raw: unknown;
   readonly _parsed: ParsedHeaders | undefined;
 }
 
 /** All of a response but its body. */
-export interface Head extends Fields {
+export interface UndiciResponseHead extends HeaderFields {
   readonly _status: number;
   readonly _statusText: string;
   /** What interceptors further in said of the request, such as its redirects. */
   readonly _context: unknown;
   /** Set when the body has ended. */
-  _trailers: Fields | undefined;
+  _trailers: HeaderFields | undefined;
 }
 
 /** Node's `Buffer`, which handlers expect. Wherever undici runs, there is one. */
-interface Buffers {
+interface BufferClass {
   from(text: string, encoding: 'latin1'): Uint8Array;
   from(buffer: ArrayBufferLike, offset: number, length: number): Uint8Array;
   isBuffer(value: unknown): boolean;
 }
 
-let found: Buffers | undefined;
+let cachedBufferClass: BufferClass | undefined;
 
 /** Looked up once, since the global is a slow getter. */
-const buffers = (): Buffers => (found ??= Reflect.get(globalThis, 'Buffer') as Buffers);
+const bufferClass = (): BufferClass =>
+  (cachedBufferClass ??= Reflect.get(globalThis, 'Buffer') as BufferClass);
 
 export const asBuffer = (bytes: Uint8Array): Uint8Array =>
-  buffers().isBuffer(bytes) ? bytes : buffers().from(bytes.buffer, bytes.byteOffset, bytes.length);
+  bufferClass().isBuffer(bytes)
+    ? bytes
+    : bufferClass().from(bytes.buffer, bytes.byteOffset, bytes.length);
 
-export const bytesOf = (text: string): Uint8Array => buffers().from(text, 'latin1');
+export const encodeLatin1 = (text: string): Uint8Array => bufferClass().from(text, 'latin1');
 
-export const textOf = (part: Uint8Array | string): string =>
+export const decodeLatin1 = (part: Uint8Array | string): string =>
   (part as { toString(encoding: string): string }).toString('latin1');

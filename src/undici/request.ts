@@ -2,14 +2,14 @@ import { isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import { Outgoing } from '../http/request.js';
 import type { Send } from '../http/transport.js';
-import type { Delivery } from './delivery.js';
+import type { DispatcherState } from './dispatcher-state.js';
+import type { DownstreamRelay } from './downstream-relay.js';
 import { pairsOf, recordOf, snapshotHeaders, toHeaders, valuesOf } from './headers.js';
 import type { DispatchOptions } from './protocol.js';
-import type { Outlet } from './outlet.js';
-import { isNodeStream, OneShot, Recorded, type Upload } from './upload.js';
+import { isNodeStream, OneShotUpload, RecordedUpload, type StreamedUpload } from './upload.js';
 
 /** Options that the URL and headers show already, or that no server hears of. */
-const UNSENT_OPTIONS =
+const NOT_IN_CACHE_KEY =
   /^(origin|path|query|opaque|onInfo|responseHeaders|highWaterMark|throwOnError|idempotent|blocking|reset|(headers|body)Timeout|resilience)$/;
 
 /** As Node's `querystring`, which undici uses, writes a value: empty unless it is a plain one. */
@@ -30,27 +30,27 @@ export class UndiciRequest extends Outgoing {
   readonly _method: string;
   readonly _origin: string;
   /** Whether undici said that it was busy, at the latest send. */
-  _foundBusy = false;
-  readonly #outlet: Outlet;
+  _dispatcherWasBusy = false;
+  readonly #dispatcher: DispatcherState;
   readonly #options: DispatchOptions;
   readonly #isStream: boolean = false;
-  #upload: Upload | undefined;
-  #delivery: Delivery | undefined;
+  #upload: StreamedUpload | undefined;
+  #relay: DownstreamRelay | undefined;
 
   constructor(
-    outlet: Outlet,
+    dispatcher: DispatcherState,
     given: DispatchOptions,
-    delivery: Delivery,
+    relay: DownstreamRelay,
     readonly _isLegacy: boolean,
   ) {
     super();
     const options = (this.#options = { ...given });
-    this.#outlet = outlet;
-    this.#delivery = delivery;
+    this.#dispatcher = dispatcher;
+    this.#relay = relay;
     this._method = options.method.toUpperCase();
-    this._origin = outlet._originOf(options.origin);
+    this._origin = dispatcher._originOf(options.origin);
     // A dispatcher may have a client certificate or a proxy of its own.
-    this._sender = outlet._dispatch;
+    this._sender = dispatcher._dispatch;
     const { headers, query, body } = options;
     if (options.resilience) delete options.resilience;
     if (headers) options.headers = snapshotHeaders(headers);
@@ -62,13 +62,13 @@ export class UndiciRequest extends Outgoing {
     else options.body = snapshotBody(body as BodyInit);
   }
 
-  get _outlet(): Outlet {
-    return this.#outlet;
+  get _dispatcher(): DispatcherState {
+    return this.#dispatcher;
   }
 
   /** The way to the caller's handler, until the call has settled. */
-  get _delivery(): Delivery | undefined {
-    return this.#delivery;
+  get _relay(): DownstreamRelay | undefined {
+    return this.#relay;
   }
 
   _url(): string {
@@ -91,7 +91,7 @@ export class UndiciRequest extends Outgoing {
 
   override _options(): RequestInit {
     const options = Object.entries(this.#options);
-    return Object.fromEntries(options.filter(([name]) => !UNSENT_OPTIONS.test(name)));
+    return Object.fromEntries(options.filter(([name]) => !NOT_IN_CACHE_KEY.test(name)));
   }
 
   _canReplayBody(): boolean {
@@ -109,7 +109,7 @@ export class UndiciRequest extends Outgoing {
 
   override _close(): void {
     // The call's context may outlive it, and must not keep alive a response that was dropped.
-    this.#delivery = undefined;
+    this.#relay = undefined;
     this.#upload?._close?.();
   }
 
@@ -124,13 +124,13 @@ export class UndiciRequest extends Outgoing {
       delete options.query;
       delete options.servername;
     }
-    if (this.#isStream) options.body = (this.#upload ??= this.#uploadFor(send))._lend();
+    if (this.#isStream) options.body = (this.#upload ??= this.#uploadFor(send))._bodyForSend();
     return options;
   }
 
-  /** A send never left. If `abandoned`, undici still has it in a queue. */
-  _takeBodyBack(abandoned: boolean): void {
-    this.#upload?._takeBack?.(abandoned);
+  /** A send never left. If `stillQueued`, undici still has it in a queue. */
+  _reclaimBody(stillQueued: boolean): void {
+    this.#upload?._reclaim?.(stillQueued);
   }
 
   /** undici sends a path as it is given, where `URL` would resolve its dots and escape it. */
@@ -140,13 +140,13 @@ export class UndiciRequest extends Outgoing {
     return (path.startsWith('/') ? path.replace(/\?.*/s, '') : pathname) + search;
   }
 
-  #uploadFor(send: Send): Upload {
+  #uploadFor(send: Send): StreamedUpload {
     const body = this.#options.body as object;
     const length = Number(this._header('content-length'));
-    const isKept = send._repeats !== 'never' && length <= send._maxBufferBytes;
-    return isKept && Symbol.asyncIterator in body && !isNodeStream(body)
-      ? new Recorded(body as AsyncIterable<Uint8Array>, length)
-      : new OneShot(body);
+    const shouldRecord = send._repeats !== 'never' && length <= send._maxBufferBytes;
+    return shouldRecord && Symbol.asyncIterator in body && !isNodeStream(body)
+      ? new RecordedUpload(body as AsyncIterable<Uint8Array>, length)
+      : new OneShotUpload(body);
   }
 
   /** Encoded once, so that every send has the same boundary. */

@@ -2,27 +2,27 @@
 import { hasMethod } from '../engine/index.js';
 import { unreadResponse } from '../http/usable.js';
 import { sourceOf, type Source } from '../stream/source.js';
-import { fieldsOf } from './headers.js';
-import type { Head } from './protocol.js';
-import type { UndiciReply } from './reply.js';
+import { toHeaderFields } from './headers.js';
+import type { UndiciResponseHead } from './protocol.js';
+import type { UndiciResponseView } from './response-view.js';
 
-export interface Parts {
-  readonly _head: Head;
+export interface HeadAndBody {
+  readonly _head: UndiciResponseHead;
   readonly _body: Source;
 }
 
-const unusable = (what: string): TypeError =>
+const invalidResultError = (what: string): TypeError =>
   new TypeError(
     `resilientInterceptor: a policy must answer with a Response that can be sent on; got ${what}`,
   );
 
-export function partsOf(result: unknown, method: string): Parts {
+export function splitResult(result: unknown, method: string): HeadAndBody {
   if (hasMethod(result, '_take')) {
-    const reply = result as UndiciReply;
-    return { _head: reply._head, _body: reply._take() };
+    const view = result as UndiciResponseView;
+    return { _head: view._head, _body: view._take() };
   }
-  const response = unreadResponse(result, unusable);
-  if (response.status < 200) throw unusable(`one of status ${response.status}`);
+  const response = unreadResponse(result, invalidResultError);
+  if (response.status < 200) throw invalidResultError(`one of status ${response.status}`);
   let body = sourceOf(response.body);
   if (method === 'HEAD') {
     void body?._close(undefined);
@@ -31,7 +31,7 @@ export function partsOf(result: unknown, method: string): Parts {
   return { _head: headOf(response), _body: body ?? (sourceOf([], true) as Source) };
 }
 
-function headOf(response: Response): Head {
+function headOf(response: Response): UndiciResponseHead {
   const headers = new Headers(response.headers);
   // fetch has decoded the body of a response that it made, and left the headers as they were.
   if (response.type !== 'default' && headers.has('content-encoding')) {
@@ -39,7 +39,7 @@ function headOf(response: Response): Head {
     headers.delete('content-length');
   }
   return {
-    ...fieldsOf(headers),
+    ...toHeaderFields(headers),
     _status: response.status,
     _statusText: response.statusText,
     _context: undefined,

@@ -1,14 +1,14 @@
 // Request bodies that are used up by sending them.
 import { hasMethod, ignore } from '../engine/index.js';
 
-export interface Upload {
+export interface StreamedUpload {
   readonly _canReplay: boolean;
   /** Whether the body is still as it was given, and no send holds it. */
   readonly _isUnread: boolean;
   /** The body for one send. */
-  _lend(): unknown;
-  /** That send never left. If `abandoned`, undici still has it in a queue. */
-  _takeBack?(abandoned: boolean): void;
+  _bodyForSend(): unknown;
+  /** That send never left. If `stillQueued`, undici still has it in a queue. */
+  _reclaim?(stillQueued: boolean): void;
   /** No more sends will begin. */
   _close?(): void;
 }
@@ -16,7 +16,7 @@ export interface Upload {
 export const isNodeStream = (body: unknown): boolean => hasMethod(body, 'pipe');
 
 /** A stream goes once, but a send that never left has read nothing of it. */
-export class OneShot implements Upload {
+export class OneShotUpload implements StreamedUpload {
   _canReplay = true;
   readonly #body: unknown;
 
@@ -28,14 +28,14 @@ export class OneShot implements Upload {
     return this._canReplay;
   }
 
-  _lend(): unknown {
+  _bodyForSend(): unknown {
     this._canReplay = false;
     return this.#body;
   }
 
-  _takeBack(abandoned: boolean): void {
+  _reclaim(stillQueued: boolean): void {
     // undici destroys the Node stream of an abandoned request when its turn comes.
-    this._canReplay = !abandoned || !isNodeStream(this.#body);
+    this._canReplay = !stillQueued || !isNodeStream(this.#body);
   }
 }
 
@@ -43,7 +43,7 @@ export class OneShot implements Upload {
  * An async iterable of a known length, which is how fetch hands over a string, bytes, a blob or a
  * form. It is kept as it is read, and read only as fast as the foremost send goes.
  */
-export class Recorded implements Upload {
+export class RecordedUpload implements StreamedUpload {
   _canReplay = true;
   readonly _isUnread = false;
   readonly #source: AsyncIterator<Uint8Array | string>;
@@ -57,7 +57,7 @@ export class Recorded implements Upload {
     this.#bytesLeft = maxBytes;
   }
 
-  async *_lend(): AsyncGenerator<Uint8Array | string> {
+  async *_bodyForSend(): AsyncGenerator<Uint8Array | string> {
     this.#readers++;
     try {
       for (let i = 0; ; i++) {
@@ -67,13 +67,13 @@ export class Recorded implements Upload {
       }
     } finally {
       this.#readers--;
-      this.#endIfUnwanted();
+      this.#releaseIfUnused();
     }
   }
 
   _close(): void {
     this.#isClosed = true;
-    this.#endIfUnwanted();
+    this.#releaseIfUnused();
   }
 
   async #read(): Promise<IteratorResult<Uint8Array | string>> {
@@ -94,7 +94,7 @@ export class Recorded implements Upload {
     }
   }
 
-  #endIfUnwanted(): void {
+  #releaseIfUnused(): void {
     if (!this.#isClosed || this.#readers) return;
     this.#steps.length = 0;
     Promise.resolve(this.#source.return?.()).catch(ignore);

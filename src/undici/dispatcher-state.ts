@@ -2,21 +2,21 @@ import { parseUrl } from '../http/url.js';
 import type { Dispatch, DispatchOptions } from './protocol.js';
 
 /** One dispatcher that an interceptor has been composed onto. */
-export class Outlet {
+export class DispatcherState {
   /** How many of our sends are in that dispatcher, for each origin that has any. */
-  readonly #sends = new Map<string, number>();
+  readonly #inFlight = new Map<string, number>();
   #lastGiven: string | undefined;
   #lastOrigin = '';
 
-  /** `_onlyOrigin` is that of a `Pool` or `Client`, which only undici 8 tells. */
+  /** `_fixedOrigin` is that of a `Pool` or `Client`, which only undici 8 tells. */
   constructor(
     readonly _dispatch: Dispatch,
-    readonly _onlyOrigin: string | undefined,
+    readonly _fixedOrigin: string | undefined,
   ) {}
 
   /** Where a request goes, as `URL` writes it, or empty if that is unknown. */
   _originOf(given: DispatchOptions['origin']): string {
-    const text = this._onlyOrigin ?? String(given ?? '');
+    const text = this._fixedOrigin ?? String(given ?? '');
     if (text !== this.#lastGiven) {
       this.#lastGiven = text;
       this.#lastOrigin = parseUrl(text)?.origin ?? '';
@@ -25,10 +25,10 @@ export class Outlet {
   }
 
   /** Counts a send in (1) or out (-1), and gives how many there were before. */
-  _count(origin: string, change: 1 | -1): number {
-    const before = this.#sends.get(origin) ?? 0;
-    if (before + change) this.#sends.set(origin, before + change);
-    else this.#sends.delete(origin);
+  _trackSend(origin: string, change: 1 | -1): number {
+    const before = this.#inFlight.get(origin) ?? 0;
+    if (before + change) this.#inFlight.set(origin, before + change);
+    else this.#inFlight.delete(origin);
     return before;
   }
 }

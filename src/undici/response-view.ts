@@ -2,21 +2,26 @@ import { getProperty } from '../engine/index.js';
 import { LazyResponse, type Bytes } from '../http/lazy-response.js';
 import type { Outgoing } from '../http/request.js';
 import type { Source } from '../stream/source.js';
-import { headersIn } from './headers.js';
-import type { Head } from './protocol.js';
+import { responseHeadersOf } from './headers.js';
+import type { UndiciResponseHead } from './protocol.js';
 
 /** `DecompressionStream`'s names for content codings, where they differ. */
-const FORMATS: Record<string, string> = { 'x-gzip': 'gzip', br: 'brotli' };
+const DECOMPRESSION_FORMATS: Record<string, string> = { 'x-gzip': 'gzip', br: 'brotli' };
 
 /** What policies see of undici's response. Its `body` is as it came, content-encoded or not. */
-export class UndiciReply extends LazyResponse {
-  readonly #head: Head;
+export class UndiciResponseView extends LazyResponse {
+  readonly #head: UndiciResponseHead;
   readonly #request: Outgoing;
   /** Set if it was sent to another origin than the request's own. */
   readonly #origin: string | undefined;
   #headers: Headers | undefined;
 
-  constructor(head: Head, body: Source, request: Outgoing, origin: string | undefined) {
+  constructor(
+    head: UndiciResponseHead,
+    body: Source,
+    request: Outgoing,
+    origin: string | undefined,
+  ) {
     super(head._status, body);
     this.#head = head;
     this.#request = request;
@@ -28,24 +33,24 @@ export class UndiciReply extends LazyResponse {
   }
 
   get headers(): Headers {
-    return (this.#headers ??= headersIn(this.#head));
+    return (this.#headers ??= responseHeadersOf(this.#head));
   }
 
   get redirected(): boolean {
-    return this.#history().length > 1;
+    return this.#redirectHistory().length > 1;
   }
 
   get url(): string {
-    if (this.redirected) return String(this.#history().at(-1));
+    if (this.redirected) return String(this.#redirectHistory().at(-1));
     return this.#origin ? this.#request._urlAt(this.#origin) : this.#request._url();
   }
 
-  get _head(): Head {
+  get _head(): UndiciResponseHead {
     return this.#head;
   }
 
-  _with(body: Source): UndiciReply {
-    return new UndiciReply(this.#head, body, this.#request, this.#origin);
+  _with(body: Source): UndiciResponseView {
+    return new UndiciResponseView(this.#head, body, this.#request, this.#origin);
   }
 
   /** As fetch would have. */
@@ -53,14 +58,14 @@ export class UndiciReply extends LazyResponse {
     const codings = (this.headers.get('content-encoding') ?? '').toLowerCase().split(/[\s,]+/);
     for (const coding of codings.reverse()) {
       if (!coding || coding === 'identity') continue;
-      const format = (FORMATS[coding] ?? coding) as CompressionFormat;
+      const format = (DECOMPRESSION_FORMATS[coding] ?? coding) as CompressionFormat;
       body = body.pipeThrough(new DecompressionStream(format));
     }
     return body;
   }
 
   /** The URLs that undici's redirect handler has been to. */
-  #history(): unknown[] {
+  #redirectHistory(): unknown[] {
     const history = getProperty(this.#head._context, 'history');
     return Array.isArray(history) ? history : [];
   }

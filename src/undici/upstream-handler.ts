@@ -1,61 +1,69 @@
 import { abortError, unregister, type AbortRegistration } from '../engine/index.js';
 import { trackPoolWait } from '../http/pool-wait.js';
 import type { Send } from '../http/transport.js';
-import { Inflow, type Tap } from './inflow.js';
-import type { Controller, Fields, Handler, Head, ParsedHeaders, RawHeaders } from './protocol.js';
-import { UndiciReply } from './reply.js';
+import { BodyBuffer, type BodyProducer } from './body-buffer.js';
+import type {
+  Controller,
+  Handler,
+  HeaderFields,
+  ParsedHeaders,
+  RawHeaders,
+  UndiciResponseHead,
+} from './protocol.js';
 import type { UndiciRequest } from './request.js';
+import { UndiciResponseView } from './response-view.js';
 
 /** What undici's own handlers abort with when they are given no reason. */
-export const aborted = (): Error =>
+export const requestAbortedError = (): Error =>
   Object.assign(abortError('Request aborted'), { code: 'UND_ERR_ABORTED' });
 
 /** The call's side of a send. */
-interface Call {
+interface PendingSend {
   readonly _request: UndiciRequest;
   readonly _send: Send;
-  readonly _resolve: (reply: UndiciReply) => void;
+  readonly _resolve: (response: UndiciResponseView) => void;
   readonly _reject: (error: unknown) => void;
 }
 
-const originOf = (call: Call): string => call._send._origin ?? call._request._origin;
+const originOf = (pending: PendingSend): string =>
+  pending._send._origin ?? pending._request._origin;
 
 /** One send, from its dispatch to the end of its response. A subclass is the handler that undici gets. */
-export abstract class Sending implements Tap {
+export abstract class UpstreamHandler implements BodyProducer {
   /**
    * Unset when it is over. undici's own objects outlive a request until a full collection, and
    * would keep the whole call with them, which costs more than running it.
    */
-  #call: Call | undefined;
-  #watch: AbortRegistration | undefined;
+  #pending: PendingSend | undefined;
+  #abortRegistration: AbortRegistration | undefined;
   /** Whether undici has begun to write it. */
-  #hasLeft = false;
+  #hasStarted = false;
   #waitsForPool = false;
   /** Why we ended it, if we did. */
-  #reason: unknown;
+  #abortReason: unknown;
   #context: unknown;
-  #head: Head | undefined;
-  #body: Inflow | undefined;
+  #head: UndiciResponseHead | undefined;
+  #body: BodyBuffer | undefined;
 
-  constructor(call: Call) {
-    this.#call = call;
+  constructor(pending: PendingSend) {
+    this.#pending = pending;
   }
 
   abstract _resume(): void;
 
   /** Tells undici to stop, which it can be told only once the request has a connection. */
-  protected abstract _hangUp(reason: unknown): void;
+  protected abstract _abortDispatch(reason: unknown): void;
 
   _start(): void {
-    const call = this.#call as Call;
-    const { _request: request, _send: send } = call;
-    const others = request._outlet._count(originOf(call), 1);
-    this.#watch = send._context._scope?._register((reason) => this._abort(reason));
+    const pending = this.#pending as PendingSend;
+    const { _request: request, _send: send } = pending;
+    const sendsAhead = request._dispatcher._trackSend(originOf(pending), 1);
+    this.#abortRegistration = send._context._scope?._register((reason) => this._abort(reason));
     try {
-      const hasRoom = request._outlet._dispatch(request._optionsFor(send), this);
-      request._foundBusy = hasRoom === false;
+      const hasRoom = request._dispatcher._dispatch(request._optionsFor(send), this);
+      request._dispatcherWasBusy = hasRoom === false;
       // With room in the pool, or nobody ahead, it waits for the origin to accept a connection.
-      if (hasRoom || !others || this.#hasLeft || !this.#call) return;
+      if (hasRoom || !sendsAhead || this.#hasStarted || !this.#pending) return;
       this.#waitsForPool = true;
       trackPoolWait(send._context, 1);
     } catch (error) {
@@ -63,30 +71,30 @@ export abstract class Sending implements Tap {
     }
   }
 
-  _abort(reason: unknown = aborted()): void {
-    if (!this.#call) return;
-    this.#reason = reason;
-    this.#fail(this.#call, reason, true);
-    if (this.#hasLeft) this._hangUp(reason);
+  _abort(reason: unknown = requestAbortedError()): void {
+    if (!this.#pending) return;
+    this.#abortReason = reason;
+    this.#fail(this.#pending, reason, true);
+    if (this.#hasStarted) this._abortDispatch(reason);
   }
 
   onBodySent(...details: unknown[]): void {
-    this.#call?._request._delivery?._handler.onBodySent?.(...details);
+    this.#pending?._request._relay?._handler.onBodySent?.(...details);
   }
 
   onRequestSent(): void {
-    this.#call?._request._delivery?._handler.onRequestSent?.();
+    this.#pending?._request._relay?._handler.onRequestSent?.();
   }
 
   /** Comes just before the first byte is written, and again for each redirect that is followed. */
   protected _onStart(context: unknown): void {
-    if (!this.#call) {
-      this._hangUp(this.#reason);
+    if (!this.#pending) {
+      this._abortDispatch(this.#abortReason);
       return;
     }
-    this.#hasLeft = true;
+    this.#hasStarted = true;
     this.#context = context;
-    this.#endWait(this.#call);
+    this.#endPoolWait(this.#pending);
   }
 
   protected _onHead(
@@ -95,11 +103,11 @@ export abstract class Sending implements Tap {
     raw: unknown,
     parsed?: ParsedHeaders,
   ): void {
-    const call = this.#call;
-    if (!call) return;
+    const pending = this.#pending;
+    if (!pending) return;
     // An interceptor that answers by itself may not have said that it began.
-    if (!this.#hasLeft) this._onStart(undefined);
-    const head: Head = {
+    if (!this.#hasStarted) this._onStart(undefined);
+    const head: UndiciResponseHead = {
       _status: status,
       _statusText: statusText,
       _raw: raw,
@@ -107,10 +115,12 @@ export abstract class Sending implements Tap {
       _context: this.#context,
       _trailers: undefined,
     };
-    if (status < 200) return call._request._delivery?._inform(head);
+    if (status < 200) return pending._request._relay?._relayInformational(head);
     this.#head = head;
-    this.#body = new Inflow(this);
-    call._resolve(new UndiciReply(head, this.#body, call._request, call._send._origin));
+    this.#body = new BodyBuffer(this);
+    pending._resolve(
+      new UndiciResponseView(head, this.#body, pending._request, pending._send._origin),
+    );
   }
 
   /** Gives whether there is room for more. */
@@ -118,45 +128,45 @@ export abstract class Sending implements Tap {
     return this.#body?._push(chunk) ?? true;
   }
 
-  protected _onEnd(trailers: Fields): void {
-    if (!this.#call) return;
+  protected _onEnd(trailers: HeaderFields): void {
+    if (!this.#pending) return;
     if (!this.#head) {
       this._onError(new Error('resilientInterceptor: the request ended with no response'));
       return;
     }
     this.#head._trailers = trailers;
-    this.#end(this.#call);
+    this.#end(this.#pending);
     this.#body?._finish();
   }
 
   protected _onError(error: unknown): void {
-    if (this.#call) this.#fail(this.#call, error, false);
+    if (this.#pending) this.#fail(this.#pending, error, false);
   }
 
-  #fail(call: Call, error: unknown, abandoned: boolean): void {
-    this.#end(call);
-    if (!this.#hasLeft) {
-      call._request._takeBodyBack(abandoned);
-      call._send._neverLeft();
+  #fail(pending: PendingSend, error: unknown, stillQueued: boolean): void {
+    this.#end(pending);
+    if (!this.#hasStarted) {
+      pending._request._reclaimBody(stillQueued);
+      pending._send._neverLeft();
     }
     if (this.#body) this.#body._fail(error);
-    else call._reject(error);
+    else pending._reject(error);
   }
 
-  #end(call: Call): void {
-    unregister(this.#watch);
-    this.#call = this.#watch = undefined;
-    this.#endWait(call);
-    call._request._outlet._count(originOf(call), -1);
+  #end(pending: PendingSend): void {
+    unregister(this.#abortRegistration);
+    this.#pending = this.#abortRegistration = undefined;
+    this.#endPoolWait(pending);
+    pending._request._dispatcher._trackSend(originOf(pending), -1);
   }
 
-  #endWait(call: Call): void {
-    if (this.#waitsForPool) trackPoolWait(call._send._context, -1);
+  #endPoolWait(pending: PendingSend): void {
+    if (this.#waitsForPool) trackPoolWait(pending._send._context, -1);
     this.#waitsForPool = false;
   }
 }
 
-export class LegacySending extends Sending implements Handler {
+export class LegacyUpstreamHandler extends UpstreamHandler implements Handler {
   #abort: ((reason: unknown) => void) | undefined;
   #resume: (() => void) | undefined;
 
@@ -164,7 +174,7 @@ export class LegacySending extends Sending implements Handler {
     this.#resume?.();
   }
 
-  protected _hangUp(reason: unknown): void {
+  protected _abortDispatch(reason: unknown): void {
     this.#abort?.(reason);
   }
 
@@ -192,14 +202,14 @@ export class LegacySending extends Sending implements Handler {
   }
 }
 
-export class ControlledSending extends Sending implements Handler {
+export class ControllerUpstreamHandler extends UpstreamHandler implements Handler {
   #controller: Controller | undefined;
 
   _resume(): void {
     this.#controller?.resume();
   }
 
-  protected _hangUp(reason: unknown): void {
+  protected _abortDispatch(reason: unknown): void {
     this.#controller?.abort(reason);
   }
 

@@ -5,24 +5,24 @@ import type { Source } from '../stream/source.js';
 const HIGH_WATER_BYTES = 65_536;
 
 /** The connection that a body comes from. */
-export interface Tap {
+export interface BodyProducer {
   _resume(): void;
   _abort(reason: unknown): void;
 }
 
 /** A response's body between undici, which pushes it, and whoever reads it. */
-export class Inflow implements Source {
+export class BodyBuffer implements Source {
   /** Hears of a fault at once, which reading meets only after what came before it. */
-  _reader: { _onFault(error: unknown): void } | undefined = undefined;
-  readonly #tap: Tap;
+  _errorListener: { _onBodyError(error: unknown): void } | undefined = undefined;
+  readonly #producer: BodyProducer;
   readonly #chunks: Uint8Array[] = [];
   #bytes = 0;
   #isPaused = false;
-  #end: Outcome | 'arrived' | undefined;
+  #end: Outcome | 'complete' | undefined;
   #wake: () => void = ignore;
 
-  constructor(tap: Tap) {
-    this.#tap = tap;
+  constructor(producer: BodyProducer) {
+    this.#producer = producer;
   }
 
   /** Gives whether there is room for more. */
@@ -36,14 +36,14 @@ export class Inflow implements Source {
   }
 
   _finish(): void {
-    this.#end ??= 'arrived';
+    this.#end ??= 'complete';
     this.#wake();
   }
 
   _fail(error: unknown): void {
     this.#end ??= thrown(error);
     this.#wake();
-    this._reader?._onFault(error);
+    this._errorListener?._onBodyError(error);
   }
 
   /** Synchronous if something is here. */
@@ -51,7 +51,7 @@ export class Inflow implements Source {
     if (this.#isPaused && !this.#chunks.length && !this.#end) {
       this.#isPaused = false;
       // It may push before it returns.
-      this.#tap._resume();
+      this.#producer._resume();
     }
     const chunk = this.#chunks.shift();
     if (chunk) {
@@ -61,13 +61,13 @@ export class Inflow implements Source {
     const end = this.#end;
     if (!end)
       return new Promise<void>((resolve) => (this.#wake = resolve)).then(() => this._read());
-    if (end !== 'arrived' && end.threw) return Promise.reject(end.error);
+    if (end !== 'complete' && end.threw) return Promise.reject(end.error);
     return { done: true, value: undefined };
   }
 
   _close(reason: unknown): Promise<unknown> {
     this.#chunks.length = 0;
-    this.#tap._abort(reason);
+    this.#producer._abort(reason);
     return Promise.resolve();
   }
 }
