@@ -30,8 +30,8 @@ import {
   type RedisSettings,
   type SharedLimitOptions,
 } from '../options.js';
-import { Leases } from './leases.js';
-import { Line, type LineSettings, type Verdict } from './line.js';
+import { SlotLeases } from './leases.js';
+import { SlotQueue, type SlotDecision, type SlotQueueSettings } from './slot-queue.js';
 
 export interface SharedBulkheadOptions extends Omit<BulkheadOptions, 'name'>, SharedLimitOptions {
   /** How many calls may run at once in the whole fleet. */
@@ -58,11 +58,11 @@ const KIND = 'sharedBulkhead';
 
 /** A bulkhead whose slots are shared, through Redis, by every instance that uses its name. */
 export function sharedBulkhead(options: SharedBulkheadOptions): SharedBulkhead {
-  const own = { limit: SIZE, leaseMs: PERIOD, pollMs: PERIOD, observeOnly: BOOLEAN };
+  const ownRules = { limit: SIZE, leaseMs: PERIOD, pollMs: PERIOD, observeOnly: BOOLEAN };
   checkRedisOptions(
     KIND,
     options,
-    { ...QUEUE_RULES, ...sharedLimitRules(), ...own },
+    { ...QUEUE_RULES, ...sharedLimitRules(), ...ownRules },
     'name',
     'limit',
   );
@@ -70,18 +70,20 @@ export function sharedBulkhead(options: SharedBulkheadOptions): SharedBulkhead {
 }
 
 /** What an observed call has asked for. It may end before the answer comes. */
-interface Claim {
-  readonly _verdict: Promise<Verdict>;
-  _answer?: Verdict;
+interface ObservedRequest {
+  readonly _pendingDecision: Promise<SlotDecision>;
+  _decision?: SlotDecision;
 }
 
 class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
-  declare readonly _settings: { [Key in keyof LineSettings]: LineSettings[Key] } & RedisSettings;
+  declare readonly _settings: {
+    [Key in keyof SlotQueueSettings]: SlotQueueSettings[Key];
+  } & RedisSettings;
   readonly #connection: RedisConnection;
-  readonly #line: Line;
+  readonly #slots: SlotQueue;
   readonly #onRejected: BulkheadOptions['onRejected'];
   /** The claims of observed calls that ended before their answer. Later calls take them over. */
-  readonly #spareClaims = new Set<Claim>();
+  readonly #spareRequests = new Set<ObservedRequest>();
 
   constructor(options: SharedBulkheadOptions) {
     const { limit, queue = 0, maxWaitMs = Infinity, leaseMs = 10_000, pollMs = 100 } = options;
@@ -98,20 +100,20 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     const settings = this._settings;
     const keys = keysFor(settings.prefix, 'bulkhead', options.name);
     this.#connection = new RedisConnection(options.redis, settings, this);
-    this.#line = new Line(settings, new Leases(this.#connection, keys, settings));
+    this.#slots = new SlotQueue(settings, new SlotLeases(this.#connection, keys, settings));
     this.#onRejected = options.onRejected;
   }
 
   get active(): number {
-    return this.#line._leases._held;
+    return this.#slots._leases._held;
   }
 
   get queued(): number {
-    return this.#line._queue._size;
+    return this.#slots._waiters._size;
   }
 
   sync(): Promise<boolean> {
-    return this.#line._sync();
+    return this.#slots._sync();
   }
 
   override describe(): PolicyDescription {
@@ -121,7 +123,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
   override _state(): Record<string, unknown> {
     const { active, queued } = this;
     const redis = this.#connection._outage ? 'down' : 'up';
-    return { active, queued, available: this.#line._leases._available, redis };
+    return { active, queued, available: this.#slots._leases._available, redis };
   }
 
   override _settingRules(): SettingRules {
@@ -130,39 +132,39 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
 
   override _configure(settings: Settings): () => void {
     sharedBulkhead(optionsAfterChange(this, this.#connection, settings) as SharedBulkheadOptions);
-    return () => this.#line._retune();
+    return () => this.#slots._applySettings();
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     if (this._settings.observeOnly) return this.#observe(next, context);
-    return this.#line._join(context, false).then((verdict) => {
-      if (!isFunction(verdict)) return this._reject(context, this.#refusal(verdict));
+    return this.#slots._acquire(context, false).then((decision) => {
+      if (!isFunction(decision)) return this._reject(context, this.#rejection(decision));
       return onRunEnd(resumeAfterWait(next, context), context, () => {
         if (this.queued) announceOutcome(context);
-        verdict();
+        decision();
       });
     });
   }
 
   /** Runs the call at once, and asks beside it what would have become of it. */
   #observe(next: Next, context: CallContext): Promise<unknown> {
-    const [spare] = this.#spareClaims;
-    const claim = spare ?? { _verdict: this.#line._join(context, true) };
-    this.#spareClaims.delete(claim);
-    void claim._verdict.then((verdict) => {
-      claim._answer = verdict;
-      if (this.#spareClaims.delete(claim) && isFunction(verdict)) verdict();
-      if (!isFunction(verdict)) this._reportRejection(context, this.#refusal(verdict));
+    const [spare] = this.#spareRequests;
+    const request = spare ?? { _pendingDecision: this.#slots._acquire(context, true) };
+    this.#spareRequests.delete(request);
+    void request._pendingDecision.then((decision) => {
+      request._decision = decision;
+      if (this.#spareRequests.delete(request) && isFunction(decision)) decision();
+      if (!isFunction(decision)) this._reportRejection(context, this.#rejection(decision));
     });
     return onRunEnd(next(context), context, () => {
-      if (!claim._answer) this.#spareClaims.add(claim);
-      else if (isFunction(claim._answer)) claim._answer();
+      if (!request._decision) this.#spareRequests.add(request);
+      else if (isFunction(request._decision)) request._decision();
     });
   }
 
-  #refusal(reason: Exclude<Verdict, () => void>): Rejection {
-    const refusal = { _errorClass: BulkheadRejectedError, _hook: this.#onRejected };
-    if (reason === 'down') return { ...refusal, ...this.#connection._outageRejection() };
+  #rejection(reason: Exclude<SlotDecision, () => void>): Rejection {
+    const rejection = { _errorClass: BulkheadRejectedError, _hook: this.#onRejected };
+    if (reason === 'down') return { ...rejection, ...this.#connection._outageRejection() };
     const { limit, localLimit = limit, queue, maxWaitMs } = this._settings;
     const why = {
       full: 'full',
@@ -172,6 +174,6 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     const running = this.#connection._outage
       ? `Redis is down; ${this.active} of ${localLimit} running here`
       : `${limit} may run in the fleet; ${this.active} running here`;
-    return { ...refusal, _reason: `${why} (${running}, ${this.queued} of ${queue} queued)` };
+    return { ...rejection, _reason: `${why} (${running}, ${this.queued} of ${queue} queued)` };
   }
 }
