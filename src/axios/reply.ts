@@ -57,7 +57,7 @@ export class AxiosReply extends LazyResponse {
     return this.redirected ? (landing as string) : urlOf();
   }
 
-  _with(body: Source): AxiosReply {
+  _withBody(body: Source): AxiosReply {
     return new AxiosReply(this.#received, body);
   }
 }

@@ -1,7 +1,7 @@
 import { isFunction, isObject } from '../engine/index.js';
 import { snapshotBody } from '../http/body.js';
-import { Outgoing } from '../http/request.js';
-import type { Send } from '../http/transport.js';
+import { OutgoingRequest } from '../http/request.js';
+import type { SendOptions } from '../http/transport.js';
 import { baseUrl, originOfUrl, parseUrl } from '../http/url.js';
 import { adapterNameOf, type Bare } from './bare.js';
 import { amend, basicOf, toHeaders, valueOf } from './headers.js';
@@ -35,7 +35,7 @@ function copyOf(config: Config): Config {
 }
 
 /** The config of one call, after the instance's interceptors and transforms. */
-export class AxiosRequest extends Outgoing {
+export class AxiosRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
   /** Unset for an adapter of the user's. */
@@ -58,14 +58,14 @@ export class AxiosRequest extends Outgoing {
     this.#given = this.#config = config;
     if (config.params instanceof URLSearchParams) config.params = snapshotBody(config.params);
     if (isObject(config.data)) this.#upload = new Upload(config.data);
-    if (this.#upload?._isStream) this._watchBody(config.data);
+    if (this.#upload?._isStream) this._catchBodyErrors(config.data);
     const bearer = originBearer(config);
     if (!bearer) this.#base = config.socketPath ? 'http://localhost' : baseUrl();
     this._origin = originOfUrl(bearer ?? this._url());
     this._method = (config.method ?? 'get').toUpperCase();
     this._adapterName = adapterNameOf(config);
-    this._amended = isUncacheable(config, this._adapterName);
-    this._sender = this._adapterName
+    this._hasHiddenInputs = isUncacheable(config, this._adapterName);
+    this._customSender = this._adapterName
       ? config.env?.fetch
       : ([config.adapter].flat().find(isFunction) as object);
   }
@@ -111,7 +111,7 @@ export class AxiosRequest extends Outgoing {
   }
 
   /** What the adapter gets for one send. Always a copy, since adapters change theirs. */
-  _configFor(send: Send): Config {
+  _configFor(send: SendOptions): Config {
     const config = copyOf(this.#config);
     if (send._headers) {
       amend(config.headers, send._headers);
@@ -123,7 +123,7 @@ export class AxiosRequest extends Outgoing {
       config.url = send._origin ? this._urlAt(send._origin) : this._url();
       config.baseURL = config.params = undefined;
     }
-    if (send._origin && !this._route?._sharesCredentials) {
+    if (send._origin && !this._router?._sharesCredentials) {
       config.withXSRFToken = undefined;
       for (const name of config.sensitiveHeaders ?? []) {
         // Unless `beforeAttempt` or `auth` has given this origin one of its own.

@@ -1,7 +1,7 @@
 // Only so that the compiler finds the module that is augmented below.
 import type {} from 'axios';
 import { check, getProperty, hasMethod, type Policy, type Rule } from '../engine/index.js';
-import { Client } from '../http/client.js';
+import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { scopeOf } from './abort.js';
 import { Bare } from './bare.js';
@@ -46,7 +46,7 @@ export function resilientAxios(
     throw new TypeError(`${NAME}: this instance has a policy already; detach that one first`);
   }
   const bare = new Bare(axios);
-  const client = new Client<AxiosRequest, AxiosReply>(
+  const client = new HttpClient<AxiosRequest, AxiosReply>(
     new AxiosTransport(bare, !!getProperty(options, 'buffer')),
     options as unknown as HttpClientOptions<AxiosReply>,
   );

@@ -8,7 +8,7 @@ import {
   returned,
   type Awaitable,
 } from '../engine/index.js';
-import { unreadResponse } from '../http/usable.js';
+import { requireUnreadResponse } from '../http/unread-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { Bare } from './bare.js';
 import { StreamBody, streamLike } from './download.js';
@@ -109,7 +109,7 @@ async function fromSubstitute(
   request: AxiosRequest,
   bare: Bare,
 ): Promise<AxiosResponse> {
-  const response = unreadResponse(result, unusable);
+  const response = requireUnreadResponse(result, unusable);
   const data = await dataOf(response, request, bare);
   if (isStream(data)) resultsByData.set(data, response);
   return { ...headOf(response, request._given), data };

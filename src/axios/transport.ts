@@ -1,7 +1,7 @@
 import { dispose, getProperty, isObject, isStream, returned, unregister } from '../engine/index.js';
 import { failedBeforeSending } from '../faults/network.js';
-import { bodyTooLarge, bufferPieces } from '../http/buffer.js';
-import type { Bodies, Send, Transport } from '../http/transport.js';
+import { bodyTooLarge, bufferChunks } from '../http/buffer.js';
+import type { BodyAdapter, SendOptions, Transport } from '../http/transport.js';
 import { LightAborter, type Aborter } from './abort.js';
 import type { Bare } from './bare.js';
 import { bytesOf, StreamBody, WholeBody } from './download.js';
@@ -12,14 +12,14 @@ import { Redirects } from './redirects.js';
 import { AxiosReply } from './reply.js';
 import type { AxiosRequest } from './request.js';
 
-const BODIES: Bodies<AxiosReply> = {
+const BODIES: BodyAdapter<AxiosReply> = {
   _take: (reply) => (reply._isStream ? reply._take() : undefined),
-  _replace: (reply, body) => reply._with(body),
+  _replace: (reply, body) => reply._withBody(body),
 };
 
 export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
   readonly _name = NAME;
-  readonly _bodies = BODIES;
+  readonly _bodyAdapter = BODIES;
   readonly #bare: Bare;
   readonly #buffers: boolean;
 
@@ -28,10 +28,10 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
     this.#buffers = buffers;
   }
 
-  async _send(request: AxiosRequest, send: Send): Promise<AxiosReply> {
+  async _send(request: AxiosRequest, send: SendOptions): Promise<AxiosReply> {
     const { _origin: detour, _hasToken: hasToken } = send;
     if (detour && request._given.socketPath) {
-      send._neverLeft();
+      send._markNotSent();
       throw new TypeError(`${NAME}: failover is not supported with socketPath`);
     }
     const config = request._configFor(send);
@@ -57,7 +57,7 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
       const sent = getProperty(error, 'request');
       // After a redirect, the connection that failed is the second server's.
       const isDirect = redirects._landing(sent, urlOf) === undefined;
-      if (isDirect && failedBeforeSending(error)) send._neverLeft();
+      if (isDirect && failedBeforeSending(error)) send._markNotSent();
       // The fetch adapter leaves the connection of a response that it refuses open.
       dispose(returned(responseTo(sent)));
       if (isBounded && isOverLimit(error)) {
@@ -85,7 +85,7 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
   }
 
   readonly _buffer: Transport<AxiosRequest, AxiosReply>['_buffer'] = async (reply, most, scope) => {
-    if (reply._isStream) return (await bufferPieces(BODIES, reply, most, scope)) as AxiosReply;
+    if (reply._isStream) return (await bufferChunks(BODIES, reply, most, scope)) as AxiosReply;
     // Not every adapter knows `maxContentLength`. Theirs can only be measured afterwards.
     const { data } = reply._received._response;
     const { length } = typeof data === 'string' ? data : await bytesOf(data);

@@ -1,7 +1,7 @@
 // A request's `data`, after axios's transforms.
 import { getProperty, hasMethod, isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
-import type { Send } from '../http/transport.js';
+import type { SendOptions } from '../http/transport.js';
 import { valueOf } from './headers.js';
 import { NAME, type Config } from './protocol.js';
 
@@ -49,10 +49,10 @@ export class Upload {
   }
 
   /** Puts it into the config of one send. */
-  _lendTo(config: Config, send: Send): void {
+  _lendTo(config: Config, send: SendOptions): void {
     const data = this.#data;
     if (this._isStream) this.#spend();
-    else if (send._repeats === 'freely' && isForm(data) && !hasBoundary(config)) {
+    else if (send._repeatMode === 'freely' && isForm(data) && !hasBoundary(config)) {
       const encoded = (this.#data = encodeForm(data));
       this.#type = encoded.type;
     }

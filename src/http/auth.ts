@@ -25,51 +25,51 @@ export interface AuthOptions {
 }
 
 /** One token. Grants are told apart by identity, since a renewal may give the same text. */
-export interface Grant {
-  readonly _token: string;
+export interface AccessToken {
+  readonly _value: string;
   /** By the monotonic clock, which stops while the machine sleeps, and by the wall clock. */
   readonly _expiresAt: number;
   readonly _expiresAtDate: number;
   /** When it arrived, if it replaced a token that was refused. */
   readonly _renewedAt: number | undefined;
   /** Whether a server has taken it. */
-  _worked: boolean;
+  _wasAccepted: boolean;
   /** Until when a 401 does not end it. */
-  _heldUntil: number;
+  _cooldownUntil: number;
 }
 
 interface Renewal {
-  readonly _number: number;
+  readonly _sequence: number;
   readonly _startedAt: number;
   readonly _startedAtDate: number;
   readonly _refused: boolean;
-  _waiting: number;
+  _waiterCount: number;
 }
 
 interface Waiter {
   readonly _renewal: Renewal;
-  readonly _resolve: (grant: Grant) => void;
+  readonly _resolve: (accessToken: AccessToken) => void;
   readonly _reject: (error: unknown) => void;
 }
 
 /** A renewal this old takes no more callers, so that a hung one cannot block every call. */
-const MAX_SHARE_MS = 10_000;
+const MAX_SHARED_RENEWAL_MS = 10_000;
 
 /** How long a token is kept in spite of 401s, once renewing has proved to be no cure for them. */
-const HOLD_MS = 10_000;
+const RENEWAL_COOLDOWN_MS = 10_000;
 
 /** The token of one resilient client. */
-export class Tokens {
+export class TokenCache {
   readonly #owner: string;
   readonly #origins: ReadonlySet<string>;
   readonly #source: AuthOptions['token'];
-  #grant: Grant | undefined;
+  #current: AccessToken | undefined;
   /** The renewal that a new caller may join. */
   #renewal: Renewal | undefined;
   readonly #waiters = new Set<Waiter>();
   /** The numbers of the latest renewal to start, and of the latest whose token was taken. */
-  #started = 0;
-  #accepted = 0;
+  #lastStarted = 0;
+  #lastAccepted = 0;
   #refused = false;
 
   constructor(client: string, options: AuthOptions) {
@@ -83,88 +83,93 @@ export class Tokens {
     this.#source = options.token;
   }
 
-  _covers(origin: string): boolean {
+  _appliesTo(origin: string): boolean {
     return this.#origins.has(origin);
   }
 
   /** The current token, or else the next. A caller that is cancelled leaves; the renewal goes on. */
-  _get(scope: CancelToken | undefined): Awaitable<Grant> {
-    const grant = this.#grant;
-    if (grant && now() < grant._expiresAt && Date.now() < grant._expiresAtDate) return grant;
-    this.#grant = undefined;
-    return waitFor<Grant>(scope, (resolve, reject) => {
+  _get(scope: CancelToken | undefined): Awaitable<AccessToken> {
+    const accessToken = this.#current;
+    if (accessToken && now() < accessToken._expiresAt && Date.now() < accessToken._expiresAtDate)
+      return accessToken;
+    this.#current = undefined;
+    return waitFor<AccessToken>(scope, (resolve, reject) => {
       const running = this.#renewal;
       const renewal =
-        running && now() - running._startedAt < MAX_SHARE_MS ? running : this.#renew();
+        running && now() - running._startedAt < MAX_SHARED_RENEWAL_MS ? running : this.#renew();
       const waiter: Waiter = { _renewal: renewal, _resolve: resolve, _reject: reject };
       this.#waiters.add(waiter);
-      renewal._waiting++;
+      renewal._waiterCount++;
       return (_reason, expired) => {
         this.#waiters.delete(waiter);
         // It has outlasted a timeout and nobody else waits, so a retry should not wait for it either.
-        if (!--renewal._waiting && expired) this.#forget(renewal);
+        if (!--renewal._waiterCount && expired) this.#stopSharing(renewal);
       };
     });
   }
 
   /**
-   * Takes note of a 401, and gives whether another token is worth trying. `resends` is whether the
+   * Takes note of a 401, and gives whether another token is worth trying. `willResend` is whether the
    * request would then be sent again, which shows if the token was to blame.
    */
-  _refuse(grant: Grant, resends: boolean): boolean {
-    if (this.#grant !== grant) return true;
-    const isFresh = now() - (grant._renewedAt ?? -Infinity) < HOLD_MS;
-    if (now() < grant._heldUntil || (isFresh && !(grant._worked && resends))) return false;
-    this.#grant = undefined;
+  _onUnauthorized(accessToken: AccessToken, willResend: boolean): boolean {
+    if (this.#current !== accessToken) return true;
+    const isFresh = now() - (accessToken._renewedAt ?? -Infinity) < RENEWAL_COOLDOWN_MS;
+    if (
+      now() < accessToken._cooldownUntil ||
+      (isFresh && !(accessToken._wasAccepted && willResend))
+    )
+      return false;
+    this.#current = undefined;
     this.#refused = true;
     return true;
   }
 
   /** Keeps a token that was refused just as the one before it: the fault lies with the request. */
-  _hold(grant: Grant): void {
-    grant._heldUntil = (grant._renewedAt ?? -Infinity) + HOLD_MS;
+  _startCooldown(accessToken: AccessToken): void {
+    accessToken._cooldownUntil = (accessToken._renewedAt ?? -Infinity) + RENEWAL_COOLDOWN_MS;
   }
 
   #renew(): Renewal {
     const renewal = (this.#renewal = {
-      _number: ++this.#started,
+      _sequence: ++this.#lastStarted,
       _startedAt: now(),
       _startedAtDate: Date.now(),
       _refused: this.#refused,
-      _waiting: 0,
+      _waiterCount: 0,
     });
     // Deferred, so that the first caller is waiting by the time the user's function runs.
     Promise.resolve({ refused: this.#refused })
       .then(this.#source)
-      .then((given) => this.#accept(renewal, toGrant(this.#owner, given, renewal)))
+      .then((given) => this.#accept(renewal, toAccessToken(this.#owner, given, renewal)))
       .catch((error: unknown) => this.#fail(renewal, error));
     return renewal;
   }
 
   /** The first token to arrive serves all who wait, even if its renewal had been given up on. */
-  #accept(renewal: Renewal, grant: Grant): void {
-    this.#forget(renewal);
-    if (renewal._number < this.#accepted) return;
-    this.#accepted = renewal._number;
-    this.#grant = grant;
+  #accept(renewal: Renewal, accessToken: AccessToken): void {
+    this.#stopSharing(renewal);
+    if (renewal._sequence < this.#lastAccepted) return;
+    this.#lastAccepted = renewal._sequence;
+    this.#current = accessToken;
     this.#refused = false;
-    for (const waiter of this.#waiters) waiter._resolve(grant);
+    for (const waiter of this.#waiters) waiter._resolve(accessToken);
     this.#waiters.clear();
   }
 
   #fail(renewal: Renewal, error: unknown): void {
-    this.#forget(renewal);
+    this.#stopSharing(renewal);
     for (const waiter of this.#waiters) {
       if (waiter._renewal === renewal && this.#waiters.delete(waiter)) waiter._reject(error);
     }
   }
 
-  #forget(renewal: Renewal): void {
+  #stopSharing(renewal: Renewal): void {
     if (this.#renewal === renewal) this.#renewal = undefined;
   }
 }
 
-function toGrant(owner: string, given: unknown, renewal: Renewal): Grant {
+function toAccessToken(owner: string, given: unknown, renewal: Renewal): AccessToken {
   const token = typeof given === 'string' ? given : getProperty(given, 'token');
   // Checked here, because the error that `Headers` throws for a bad value quotes it.
   if (typeof token !== 'string' || !/^[!-~][ -~]*$/.test(token)) {
@@ -185,14 +190,14 @@ function toGrant(owner: string, given: unknown, renewal: Renewal): Grant {
       );
     }
   }
-  const lifeMs = (getProperty(given, 'expiresInMs') ?? Infinity) as number;
-  check(owner, 'expiresInMs', lifeMs, DURATION);
+  const lifetimeMs = (getProperty(given, 'expiresInMs') ?? Infinity) as number;
+  check(owner, 'expiresInMs', lifetimeMs, DURATION);
   return {
-    _token: token,
-    _expiresAt: renewal._startedAt + lifeMs,
-    _expiresAtDate: renewal._startedAtDate + lifeMs,
+    _value: token,
+    _expiresAt: renewal._startedAt + lifetimeMs,
+    _expiresAtDate: renewal._startedAtDate + lifetimeMs,
     _renewedAt: renewal._refused ? now() : undefined,
-    _worked: false,
-    _heldUntil: -Infinity,
+    _wasAccepted: false,
+    _cooldownUntil: -Infinity,
   };
 }

@@ -1,18 +1,23 @@
 import { untilAborted, type CancelToken } from '../engine/index.js';
 import { sourceOf, type Source } from '../stream/source.js';
-import type { Bodies, Reply, Transport } from './transport.js';
+import type { BodyAdapter, Transport, TransportResponse } from './transport.js';
 
 /** The same response with its body in memory. */
-export async function bufferReply(
+export async function bufferResponse(
   transport: Transport,
-  reply: Reply,
+  response: TransportResponse,
   maxBytes: number,
   scope: CancelToken | undefined,
-): Promise<Reply> {
-  const buffered = await (transport._buffer?.(reply, maxBytes, scope) ??
-    bufferPieces(transport._bodies as Bodies<Reply>, reply, maxBytes, scope));
+): Promise<TransportResponse> {
+  const buffered = await (transport._buffer?.(response, maxBytes, scope) ??
+    bufferChunks(
+      transport._bodyAdapter as BodyAdapter<TransportResponse>,
+      response,
+      maxBytes,
+      scope,
+    ));
   if (buffered) return buffered;
-  throw bodyTooLarge(transport._name, `a ${reply.status} response`, maxBytes);
+  throw bodyTooLarge(transport._name, `a ${response.status} response`, maxBytes);
 }
 
 export function bodyTooLarge(owner: string, whose: string, maxBytes: number): RangeError {
@@ -20,22 +25,22 @@ export function bodyTooLarge(owner: string, whose: string, maxBytes: number): Ra
   return Object.assign(new RangeError(message), { code: 'LORIKEET_BODY_TOO_LARGE' });
 }
 
-export async function bufferPieces(
-  bodies: Bodies<Reply>,
-  reply: Reply,
+export async function bufferChunks(
+  adapter: BodyAdapter<TransportResponse>,
+  response: TransportResponse,
   maxBytes: number,
   scope: CancelToken | undefined,
-): Promise<Reply | undefined> {
-  const body = bodies._take(reply);
-  if (!body) return reply;
-  const pieces: Uint8Array[] = [];
+): Promise<TransportResponse | undefined> {
+  const body = adapter._take(response);
+  if (!body) return response;
+  const chunks: Uint8Array[] = [];
   try {
     for (let size = 0; size <= maxBytes;) {
       const step = await untilAborted(scope, Promise.resolve(body._read()));
-      if (step.done) return bodies._replace(reply, sourceOf(pieces, true) as Source);
-      const piece = step.value as Uint8Array;
-      pieces.push(piece);
-      size += piece.length;
+      if (step.done) return adapter._replace(response, sourceOf(chunks, true) as Source);
+      const chunk = step.value as Uint8Array;
+      chunks.push(chunk);
+      size += chunk.length;
     }
   } catch (error) {
     void body._close(error);

@@ -7,7 +7,7 @@ import {
 } from '../policies/cache/variant.js';
 import { askerOf, isAccept } from './cache/asker.js';
 import { hasUnseenIdentity } from './cache/sender.js';
-import { outgoingOf, type Outgoing } from './request.js';
+import { outgoingRequestOf, type OutgoingRequest } from './request.js';
 
 /** Header names that look like credentials, or that ask for a part or for "only if changed". */
 const PERSONAL_HEADER =
@@ -15,14 +15,14 @@ const PERSONAL_HEADER =
 const URL_WITH_CREDENTIALS = /^[^/]*\/\/[^/]*@/;
 
 /** Whether the caller told `fetch` something that a shared answer would not honour. */
-const hasOwnTerms = (request: Outgoing): boolean =>
+const hasUnshareableOptions = (request: OutgoingRequest): boolean =>
   request._option('mode') === 'no-cors' ||
   (request._option('redirect') ?? 'follow') !== 'follow' ||
   !!request._option('integrity') ||
   !!request._option('body');
 
 /** Whether the caller said what it wants of caches. Every such wish is left to the server. */
-const instructsCaches = (request: Outgoing, headers: Headers): boolean =>
+const hasCacheDirectives = (request: OutgoingRequest, headers: Headers): boolean =>
   headers.has('cache-control') ||
   headers.has('pragma') ||
   /^(no-|reload|only-)/.test(request._option('cache') ?? '');
@@ -35,12 +35,12 @@ function keyFor(method: string, url: string, headers: Iterable<[string, string]>
 }
 
 /** Ends the entries of a URL if the answer's status shows that they no longer hold. */
-const outdating =
-  (url: string, headers: Headers, shows: (status: number) => boolean): InvalidateOnWrite =>
+const invalidateOnStatus =
+  (url: string, headers: Headers, invalidates: (status: number) => boolean): InvalidateOnWrite =>
   async (running, cache) => {
     const result = await running;
-    const answer = responseInfoInResult(result);
-    if (answer && shows(answer.status)) {
+    const response = responseInfoInResult(result);
+    if (response && invalidates(response.status)) {
       // A provider cannot list its keys, so those with other `Accept` headers are out of reach.
       for (const method of ['GET', 'HEAD']) {
         const keys = new Set([keyFor(method, url, []), keyFor(method, url, headers)]);
@@ -51,7 +51,7 @@ const outdating =
   };
 
 const isGone = (status: number): boolean => status === 404 || status === 410;
-const isDone = (status: number): boolean => status < 300;
+const isSuccess = (status: number): boolean => status < 300;
 
 /**
  * A cache's `key` for a resilient fetch: a GET or HEAD by its URL and `Accept` headers. Under that
@@ -59,24 +59,24 @@ const isDone = (status: number): boolean => status < 300;
  * Other methods get no key, and nor does a request that has or may be given credentials.
  */
 export function httpCacheKey(context: Context): string | undefined {
-  const request = outgoingOf(check('httpCacheKey', 'the argument', context, CONTEXT));
+  const request = outgoingRequestOf(check('httpCacheKey', 'the argument', context, CONTEXT));
   if (!request || !/^(GET|HEAD|PUT|PATCH|DELETE)$/.test(request._method)) return undefined;
-  const { method, url } = request._describe();
+  const { method, url } = request._toHttpRequest();
   const headers = request._copyHeaders();
-  const reads = method === 'GET' || method === 'HEAD';
-  if (!reads || instructsCaches(request, headers)) {
+  const isRead = method === 'GET' || method === 'HEAD';
+  if (!isRead || hasCacheDirectives(request, headers)) {
     setAttribute(
       toCallContext(context),
       INVALIDATE_ON_WRITE,
-      outdating(url, headers, reads ? isGone : isDone),
+      invalidateOnStatus(url, headers, isRead ? isGone : isSuccess),
     );
     return undefined;
   }
   const personal =
-    request._amended ||
+    request._hasHiddenInputs ||
     URL_WITH_CREDENTIALS.test(url) ||
     [...headers.keys()].some((name) => PERSONAL_HEADER.test(name));
-  if (personal || hasOwnTerms(request) || hasUnseenIdentity(request)) return undefined;
+  if (personal || hasUnshareableOptions(request) || hasUnseenIdentity(request)) return undefined;
   setAttribute(toCallContext(context), CACHE_VARIANT, askerOf(request, headers));
   return keyFor(method, url, headers);
 }

@@ -22,29 +22,32 @@ import {
   type Rule,
 } from '../engine/index.js';
 import type { StreamSettings } from '../stream/streams.js';
-import { AMENDER } from './amender.js';
-import { Tokens } from './auth.js';
-import { bufferReply } from './buffer.js';
-import { ChosenPolicy } from './chosen-policy.js';
-import { Exchange, type Sender } from './exchange.js';
+import { ATTEMPT_HEADERS } from './attempt-headers.js';
+import { TokenCache } from './auth.js';
+import { bufferResponse } from './buffer.js';
+import { HttpCall, type HttpClientConfig } from './http-call.js';
 import type { HttpCallOptions, HttpClientOptions } from './options.js';
-import { OUTGOING, type Outgoing } from './request.js';
+import { PolicySelector } from './policy-selector.js';
+import { OUTGOING_REQUEST, type OutgoingRequest } from './request.js';
 import { defaultHttpPolicy } from './standard/layers.js';
 import { BodyStreams } from './stream/body-streams.js';
-import type { Reply, Transport } from './transport.js';
+import type { Transport, TransportResponse } from './transport.js';
 
 const CAN_REPEAT = either(BOOLEAN, FUNCTION);
-const VERDICT = oneOf(true, false, undefined);
+const CAN_REPEAT_RESULT = oneOf(true, false, undefined);
 const STREAM = either(BOOLEAN, OBJECT);
 const NO_OPTIONS: HttpCallOptions = {};
 
 /** The rules of an HTTP call, over any transport. One serves all the calls of a resilient client. */
-export class Client<Request extends Outgoing, Result extends Reply> implements Sender {
+export class HttpClient<
+  Request extends OutgoingRequest,
+  Result extends TransportResponse,
+> implements HttpClientConfig {
   readonly _transport: Transport;
   readonly _policy: PolicyBase;
   readonly _maxBufferBytes: number;
   readonly _beforeAttempt: HttpClientOptions<Result>['beforeAttempt'];
-  readonly _tokens: Tokens | undefined;
+  readonly _tokenCache: TokenCache | undefined;
   readonly #canRepeat: HttpClientOptions<Result>['canRepeat'];
   readonly #buffer: boolean;
   readonly #stream: StreamSettings | undefined;
@@ -64,20 +67,20 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
       stream: STREAM,
       maxBufferBytes: COUNT,
       beforeAttempt: FUNCTION,
-      // `Tokens` checks it, with messages that never show a token.
+      // `TokenCache` checks it, with messages that never show a token.
       auth: ANYTHING,
     });
     const { policy = defaultHttpPolicy(), buffer = false, stream = false, auth } = options;
     if (buffer && stream) throw new TypeError(`${owner}: give buffer or stream, not both`);
-    if (buffer && !transport._buffer && !transport._bodies) throw unsupported(owner, 'buffer');
+    if (buffer && !transport._buffer && !transport._bodyAdapter) throw unsupported(owner, 'buffer');
     this._transport = transport;
     this._policy =
       typeof policy === 'function'
-        ? new ChosenPolicy(owner, policy)
+        ? new PolicySelector(owner, policy)
         : requirePolicy(owner, 'policy', policy);
     this._maxBufferBytes = options.maxBufferBytes ?? 2 ** 24;
     this._beforeAttempt = options.beforeAttempt;
-    this._tokens = auth === undefined ? undefined : new Tokens(owner, auth);
+    this._tokenCache = auth === undefined ? undefined : new TokenCache(owner, auth);
     this.#canRepeat = options.canRepeat;
     this.#buffer = buffer;
     this.#stream = this.#streamSettings('stream', stream);
@@ -110,27 +113,28 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     const { stream } = check(owner, 'resilience', options, OBJECT);
     const streaming =
       stream === undefined ? this.#stream : this.#streamSettings('resilience.stream', stream);
-    const exchange = new Exchange(this, request, this.#repeatSetting(request, options));
+    const httpCall = new HttpCall(this, request, this.#canRepeatFor(request, options));
     const isPlain = options === NO_OPTIONS && signal === null;
-    const context = isPlain ? createRootContext() : this.#open(options, signal);
-    context._call._canRepeat = exchange._canRepeat.bind(exchange);
+    const context = isPlain ? createRootContext() : this.#createContext(options, signal);
+    context._call._canRepeat = httpCall._canRepeat.bind(httpCall);
     const scope = context._scope as CancelScope | undefined;
     if (own && scope) scope._link(own);
     else if (own) context._scope = own;
-    setAttribute(context, OUTGOING, request);
-    if (this._beforeAttempt ?? this._tokens) setAttribute(context, AMENDER, exchange._amender);
+    setAttribute(context, OUTGOING_REQUEST, request);
+    if (this._beforeAttempt ?? this._tokenCache)
+      setAttribute(context, ATTEMPT_HEADERS, httpCall._attemptHeaders);
 
-    let attempt = (layer: CallContext): Promise<Reply> => exchange._attempt(layer);
-    if (streaming) attempt = new BodyStreams(this._policy, context, streaming, exchange)._attempt;
-    else if (this.#buffer) attempt = (layer) => this.#buffered(exchange, layer);
+    let attempt = (inner: CallContext): Promise<TransportResponse> => httpCall._attempt(inner);
+    if (streaming) attempt = new BodyStreams(this._policy, context, streaming, httpCall)._attempt;
+    else if (this.#buffer) attempt = (inner) => this.#bufferedAttempt(httpCall, inner);
     return this._policy._execute(attempt, context).then(
-      (result) => exchange._succeed(result),
-      (error: unknown) => exchange._fail(error),
+      (result) => httpCall._succeed(result),
+      (error: unknown) => httpCall._fail(error),
     );
   }
 
   /** The context of a call that has options or a signal. */
-  #open(options: HttpCallOptions, signal: AbortSignal | null): CallContext {
+  #createContext(options: HttpCallOptions, signal: AbortSignal | null): CallContext {
     const callOptions = { ...options };
     // These two are the client's to read.
     delete callOptions.stream;
@@ -141,18 +145,23 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
     return context;
   }
 
-  async #buffered(exchange: Exchange, context: CallContext): Promise<Reply> {
-    const reply = await exchange._attempt(context);
-    return bufferReply(this._transport, reply, this._maxBufferBytes, context._scope);
+  async #bufferedAttempt(httpCall: HttpCall, context: CallContext): Promise<TransportResponse> {
+    const response = await httpCall._attempt(context);
+    return bufferResponse(this._transport, response, this._maxBufferBytes, context._scope);
   }
 
-  #repeatSetting(request: Request, options: HttpCallOptions): ExecuteOptions['canRepeat'] {
+  #canRepeatFor(request: Request, options: HttpCallOptions): ExecuteOptions['canRepeat'] {
     const owner = this._transport._name;
     const own = options.canRepeat ?? undefined;
     if (own !== undefined) return check(owner, 'resilience.canRepeat', own, CAN_REPEAT);
     const canRepeat = this.#canRepeat;
     if (typeof canRepeat !== 'function') return canRepeat;
-    return check(owner, 'the result of canRepeat', canRepeat(request._describe()), VERDICT);
+    return check(
+      owner,
+      'the result of canRepeat',
+      canRepeat(request._toHttpRequest()),
+      CAN_REPEAT_RESULT,
+    );
   }
 
   #streamSettings(
@@ -161,7 +170,7 @@ export class Client<Request extends Outgoing, Result extends Reply> implements S
   ): StreamSettings | undefined {
     const owner = this._transport._name;
     if (check(owner, option, stream, STREAM) === false) return undefined;
-    if (!this._transport._bodies) throw unsupported(owner, option);
+    if (!this._transport._bodyAdapter) throw unsupported(owner, option);
     const given = typeof stream === 'object' ? stream : {};
     checkOptions(`${owner}: ${option}`, given, { idleMs: DURATION, resume: BOOLEAN });
     return { _idleMs: given.idleMs ?? 60_000, _resume: given.resume ?? false };

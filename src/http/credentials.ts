@@ -4,7 +4,7 @@ import { parseUrl } from './url.js';
 const SECRET_HEADER = /auth|cookie|token|key|secret|session|signature|credential|jwt|passw/;
 
 /** Names that look like a credential's, but whose value differs from one request to the next. */
-const PER_REQUEST =
+const PER_REQUEST_HEADER =
   /idempoten|signature|nonce|time|date|[cx]srf|continuation|page|next|partition|cache|routing|request|socket/;
 
 const SECRET_PARAMETER =
@@ -47,7 +47,7 @@ export function withoutCredentials(search: string): string {
 export function credentialsIn(url: string, headers: Headers): string[] {
   const found: string[] = [];
   for (const [name, value] of headers) {
-    if (!SECRET_HEADER.test(name) || PER_REQUEST.test(name)) continue;
+    if (!SECRET_HEADER.test(name) || PER_REQUEST_HEADER.test(name)) continue;
     const signer = name === 'authorization' ? signerIn(value) : undefined;
     found.push(`${name}: ${signer ?? value}`);
   }

@@ -26,7 +26,7 @@ export abstract class LazyResponse implements Response {
   }
 
   /** The same response with another body. */
-  abstract _with(body: Source): LazyResponse;
+  abstract _withBody(body: Source): LazyResponse;
 
   /** The body as `text()` and its kin are to read it. */
   protected _decode(body: ReadableStream<Bytes>): ReadableStream<Bytes> {
@@ -47,13 +47,13 @@ export abstract class LazyResponse implements Response {
 
   /** The bytes as the client gives them. It reads only when it is read. */
   get body(): ReadableStream<Bytes> {
-    return (this.#stream ??= streamOf(() => this.#open()));
+    return (this.#stream ??= streamOf(() => this.#takeSource()));
   }
 
   clone(): LazyResponse {
     const [own, other] = this.#takeStream().tee();
     this.#source = sourceOf(own);
-    return this._with(sourceOf(other) as Source);
+    return this._withBody(sourceOf(other) as Source);
   }
 
   arrayBuffer(): Promise<ArrayBuffer> {
@@ -82,12 +82,12 @@ export abstract class LazyResponse implements Response {
 
   /** The unread body, which is then no longer this response's. */
   _take(): Source {
-    const source = this.#open();
+    const source = this.#takeSource();
     if (!source) throw alreadyRead();
     return source;
   }
 
-  #open(): Source | undefined {
+  #takeSource(): Source | undefined {
     const source = this.#source;
     this.#source = undefined;
     return source;

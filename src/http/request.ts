@@ -25,7 +25,7 @@ export interface HttpRequest {
 }
 
 /** How a policy sends a request to other origins than its own. */
-export interface Route {
+export interface OriginRouter {
   readonly _sharesCredentials: boolean;
   /** The origin that has been picked for this layer, if one has. */
   _originAt(context: CallContext): string | undefined;
@@ -36,23 +36,23 @@ export interface Route {
  * leads here through its context, so whatever may hold a secret belongs in private fields, which
  * loggers cannot see. A call under the standard policy makes no `URL` or `Headers` through it.
  */
-export abstract class Outgoing {
+export abstract class OutgoingRequest {
   /** In upper case. */
   abstract readonly _method: string;
   /** As `URL` writes it, or empty. */
   abstract readonly _origin: string;
   /** Whether an answer may depend on more than this shows, so that `httpCacheKey` must give no key. */
-  _amended = false;
+  _hasHiddenInputs = false;
   /** The function that sends it, if the user gave one. */
-  _sender: object | undefined = undefined;
+  _customSender: object | undefined = undefined;
   /** Set by a policy that may send it to other origins. */
-  _route: Route | undefined = undefined;
+  _router: OriginRouter | undefined = undefined;
   /** Set once a body that is a Node stream has failed. */
   _bodyFailure: { readonly error: unknown } | undefined = undefined;
-  #view: HttpRequest | undefined;
+  #publicView: HttpRequest | undefined;
 
   /** A Node stream that fails with no listener ends the process, and a call may wait before it sends. */
-  protected _watchBody(body: unknown): void {
+  protected _catchBodyErrors(body: unknown): void {
     if (!hasMethod(body, 'pipe') || !hasMethod(body, 'on')) return;
     const stream = body as { on(event: 'error', listener: (error: unknown) => void): void };
     stream.on('error', (error) => (this._bodyFailure ??= { error }));
@@ -76,7 +76,7 @@ export abstract class Outgoing {
   _close?(): void;
 
   /** The `Request` that the caller gave, which may carry more than its options show. */
-  _carrier(): Request | undefined {
+  _inputRequest(): Request | undefined {
     return undefined;
   }
 
@@ -90,49 +90,49 @@ export abstract class Outgoing {
   }
 
   /** The origin that an attempt at this layer goes to, if that is not the request's own. */
-  _detourAt(context: CallContext): string | undefined {
-    const origin = this._route?._originAt(context);
+  _alternateOriginAt(context: CallContext): string | undefined {
+    const origin = this._router?._originAt(context);
     return origin === this._origin ? undefined : origin;
   }
 
   /** The same path and query at another origin, without the credentials that may not go there. */
   _urlAt(origin: string): string {
     const { pathname = '', search = '' } = parseUrl(this._url()) ?? {};
-    const query = this._route?._sharesCredentials ? search : withoutCredentials(search);
+    const query = this._router?._sharesCredentials ? search : withoutCredentials(search);
     return origin + pathname + query;
   }
 
   /** A copy of those of the caller's headers that may go to the request's own origin, or to another. */
-  _headersAt(detour: string | undefined): Headers {
+  _headersAt(alternateOrigin: string | undefined): Headers {
     const headers = this._copyHeaders();
-    if (!detour) return headers;
+    if (!alternateOrigin) return headers;
     headers.delete('host');
-    if (!this._route?._sharesCredentials) dropCredentials(headers);
+    if (!this._router?._sharesCredentials) dropCredentials(headers);
     return headers;
   }
 
-  _describe(detour?: string): HttpRequest {
-    if (!detour && this.#view) return this.#view;
+  _toHttpRequest(alternateOrigin?: string): HttpRequest {
+    if (!alternateOrigin && this.#publicView) return this.#publicView;
     const view = {
       method: this._method,
-      url: detour ? this._urlAt(detour) : this._url(),
-      origin: detour ?? this._origin,
-      headers: this._headersAt(detour),
+      url: alternateOrigin ? this._urlAt(alternateOrigin) : this._url(),
+      origin: alternateOrigin ?? this._origin,
+      headers: this._headersAt(alternateOrigin),
     };
-    return detour ? view : (this.#view = view);
+    return alternateOrigin ? view : (this.#publicView = view);
   }
 }
 
-export const OUTGOING: CallAttribute<Outgoing> = 'httpRequest';
+export const OUTGOING_REQUEST: CallAttribute<OutgoingRequest> = 'httpRequest';
 
-export const outgoingOf = (context: Context): Outgoing | undefined =>
-  getAttribute(toCallContext(context), OUTGOING);
+export const outgoingRequestOf = (context: Context): OutgoingRequest | undefined =>
+  getAttribute(toCallContext(context), OUTGOING_REQUEST);
 
 /**
  * The request that a call is for, or `undefined` if no resilient client made the call. Inside a
  * failover, it is the request as that attempt's origin gets it.
  */
 export function requestOf(context: Context): HttpRequest | undefined {
-  const request = outgoingOf(check('requestOf', 'the argument', context, CONTEXT));
-  return request?._describe(request._detourAt(toCallContext(context)));
+  const request = outgoingRequestOf(check('requestOf', 'the argument', context, CONTEXT));
+  return request?._toHttpRequest(request._alternateOriginAt(toCallContext(context)));
 }

@@ -1,18 +1,18 @@
 import { getProperty, PolicyRejectedError } from '../engine/index.js';
 
-const ANSWERS: Readonly<Record<string, readonly [status: number, text: string]>> = {
+const STATUS_BY_CODE: Readonly<Record<string, readonly [status: number, text: string]>> = {
   LORIKEET_RATE_LIMITED: [429, 'Too Many Requests'],
   LORIKEET_TIMEOUT: [504, 'Gateway Timeout'],
 };
 
 /** What to ask for when the policy cannot tell. */
-const USUAL_WAIT_MS = 1_000;
+const DEFAULT_RETRY_AFTER_MS = 1_000;
 
 /** undici's fetch wraps a rejection once, an SDK once more, and a retrying caller of that again. */
-const MOST_WRAPPERS = 4;
+const MAX_CAUSE_DEPTH = 4;
 
 function rejectionIn(error: unknown): PolicyRejectedError | undefined {
-  for (let i = 0; i <= MOST_WRAPPERS; i++, error = getProperty(error, 'cause')) {
+  for (let i = 0; i <= MAX_CAUSE_DEPTH; i++, error = getProperty(error, 'cause')) {
     if (error instanceof PolicyRejectedError) return error;
   }
   return undefined;
@@ -26,9 +26,12 @@ function rejectionIn(error: unknown): PolicyRejectedError | undefined {
 export function responseFor(error: unknown): Response | undefined {
   const rejection = rejectionIn(error);
   if (!rejection) return undefined;
-  const [status, text] = ANSWERS[rejection.code] ?? [503, 'Service Unavailable'];
+  const [status, text] = STATUS_BY_CODE[rejection.code] ?? [503, 'Service Unavailable'];
   const headers = new Headers({ 'content-type': 'text/plain', 'cache-control': 'no-store' });
-  const seconds = Math.max(1, Math.ceil((rejection.retryAfterMs ?? USUAL_WAIT_MS) / 1_000));
+  const seconds = Math.max(
+    1,
+    Math.ceil((rejection.retryAfterMs ?? DEFAULT_RETRY_AFTER_MS) / 1_000),
+  );
   // An endless wait means that to try again would not help.
   if (Number.isSafeInteger(seconds)) headers.set('retry-after', String(seconds));
   return new Response(text, { status, headers });

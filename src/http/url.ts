@@ -14,13 +14,13 @@ export function parseUrl(text: string, base?: string): URL | undefined {
 }
 
 /** The latest origin that was parsed, and how a URL of it starts. */
-let latest: { readonly _origin: string; readonly _start: string } | undefined;
+let latest: { readonly _origin: string; readonly _prefix: string } | undefined;
 
 /** As `URL` writes it, or empty. Parsing is the dearest step of a call, and most go where the last did. */
 export function originOfUrl(text: string, base?: string): string {
-  if (latest && (text.startsWith(latest._start) || text === latest._origin)) return latest._origin;
+  if (latest && (text.startsWith(latest._prefix) || text === latest._origin)) return latest._origin;
   const origin = parseUrl(text, base)?.origin ?? '';
-  if (origin.startsWith('http')) latest = { _origin: origin, _start: `${origin}/` };
+  if (origin.startsWith('http')) latest = { _origin: origin, _prefix: `${origin}/` };
   return origin;
 }
 

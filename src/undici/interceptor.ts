@@ -1,5 +1,5 @@
 import { isObject, type Policy } from '../engine/index.js';
-import { Client } from '../http/client.js';
+import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { DispatcherState } from './dispatcher-state.js';
 import { ControllerRelay, LegacyRelay } from './downstream-relay.js';
@@ -40,7 +40,7 @@ const passesThrough = (options: DispatchOptions, handler: Handler): boolean =>
 export function resilientInterceptor(
   options: ResilientInterceptorOptions = {},
 ): ResilientInterceptor {
-  const client = new Client<UndiciRequest, UndiciResponseView>(
+  const client = new HttpClient<UndiciRequest, UndiciResponseView>(
     undiciTransport(),
     options as unknown as HttpClientOptions<UndiciResponseView>,
   );
@@ -51,7 +51,7 @@ export function resilientInterceptor(
     try {
       relay._begin();
       const request = new UndiciRequest(dispatcher, given, relay, legacy);
-      if (client._tokens && !request._origin) {
+      if (client._tokenCache && !request._origin) {
         throw new TypeError(`${NAME}: auth needs the request's origin; give it in the options`);
       }
       client._call(request, given.resilience, null, relay._scope).then(

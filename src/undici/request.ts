@@ -1,7 +1,7 @@
 import { isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
-import { Outgoing } from '../http/request.js';
-import type { Send } from '../http/transport.js';
+import { OutgoingRequest } from '../http/request.js';
+import type { SendOptions } from '../http/transport.js';
 import type { DispatcherState } from './dispatcher-state.js';
 import type { DownstreamRelay } from './downstream-relay.js';
 import { pairsOf, recordOf, snapshotHeaders, toHeaders, valuesOf } from './headers.js';
@@ -26,7 +26,7 @@ const searchOf = (query: DispatchOptions['query']): string =>
     .join('&');
 
 /** The options of one dispatch. It takes no notice of what the caller changes afterwards. */
-export class UndiciRequest extends Outgoing {
+export class UndiciRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
   /** Whether undici said that it was busy, at the latest send. */
@@ -50,13 +50,13 @@ export class UndiciRequest extends Outgoing {
     this._method = options.method.toUpperCase();
     this._origin = dispatcher._originOf(options.origin);
     // A dispatcher may have a client certificate or a proxy of its own.
-    this._sender = dispatcher._dispatch;
+    this._customSender = dispatcher._dispatch;
     const { headers, query, body } = options;
     if (options.resilience) delete options.resilience;
     if (headers) options.headers = snapshotHeaders(headers);
     if (query) options.query = { ...query };
     if (!isObject(body)) return;
-    this._watchBody(body);
+    this._catchBodyErrors(body);
     if (isOneShot(body)) this.#isStream = true;
     else if (isForm(body)) this.#setForm(encodeForm(body));
     else options.body = snapshotBody(body as BodyInit);
@@ -114,7 +114,7 @@ export class UndiciRequest extends Outgoing {
   }
 
   /** What to dispatch for one send. Always a copy, since interceptors further in change theirs. */
-  _optionsFor(send: Send): DispatchOptions {
+  _optionsFor(send: SendOptions): DispatchOptions {
     const options = { ...this.#options };
     if (send._headers) options.headers = recordOf(send._headers);
     if (send._origin) {
@@ -140,10 +140,10 @@ export class UndiciRequest extends Outgoing {
     return (path.startsWith('/') ? path.replace(/\?.*/s, '') : pathname) + search;
   }
 
-  #uploadFor(send: Send): StreamedUpload {
+  #uploadFor(send: SendOptions): StreamedUpload {
     const body = this.#options.body as object;
     const length = Number(this._header('content-length'));
-    const shouldRecord = send._repeats !== 'never' && length <= send._maxBufferBytes;
+    const shouldRecord = send._repeatMode !== 'never' && length <= send._maxBufferBytes;
     return shouldRecord && Symbol.asyncIterator in body && !isNodeStream(body)
       ? new RecordedUpload(body as AsyncIterable<Uint8Array>, length)
       : new OneShotUpload(body);

@@ -1,6 +1,6 @@
 import { getProperty } from '../engine/index.js';
 import { LazyResponse, type Bytes } from '../http/lazy-response.js';
-import type { Outgoing } from '../http/request.js';
+import type { OutgoingRequest } from '../http/request.js';
 import type { Source } from '../stream/source.js';
 import { responseHeadersOf } from './headers.js';
 import type { UndiciResponseHead } from './protocol.js';
@@ -11,7 +11,7 @@ const DECOMPRESSION_FORMATS: Record<string, string> = { 'x-gzip': 'gzip', br: 'b
 /** What policies see of undici's response. Its `body` is as it came, content-encoded or not. */
 export class UndiciResponseView extends LazyResponse {
   readonly #head: UndiciResponseHead;
-  readonly #request: Outgoing;
+  readonly #request: OutgoingRequest;
   /** Set if it was sent to another origin than the request's own. */
   readonly #origin: string | undefined;
   #headers: Headers | undefined;
@@ -19,7 +19,7 @@ export class UndiciResponseView extends LazyResponse {
   constructor(
     head: UndiciResponseHead,
     body: Source,
-    request: Outgoing,
+    request: OutgoingRequest,
     origin: string | undefined,
   ) {
     super(head._status, body);
@@ -49,7 +49,7 @@ export class UndiciResponseView extends LazyResponse {
     return this.#head;
   }
 
-  _with(body: Source): UndiciResponseView {
+  _withBody(body: Source): UndiciResponseView {
     return new UndiciResponseView(this.#head, body, this.#request, this.#origin);
   }
 

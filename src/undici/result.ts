@@ -1,6 +1,6 @@
 // A call's result as a head and a body, whether undici gave it or a policy made it.
 import { hasMethod } from '../engine/index.js';
-import { unreadResponse } from '../http/usable.js';
+import { requireUnreadResponse } from '../http/unread-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import { toHeaderFields } from './headers.js';
 import type { UndiciResponseHead } from './protocol.js';
@@ -21,7 +21,7 @@ export function splitResult(result: unknown, method: string): HeadAndBody {
     const view = result as UndiciResponseView;
     return { _head: view._head, _body: view._take() };
   }
-  const response = unreadResponse(result, invalidResultError);
+  const response = requireUnreadResponse(result, invalidResultError);
   if (response.status < 200) throw invalidResultError(`one of status ${response.status}`);
   let body = sourceOf(response.body);
   if (method === 'HEAD') {

@@ -10,7 +10,7 @@ export const undiciTransport = (): Transport<UndiciRequest, UndiciResponseView> 
   _send: (request, send) =>
     new Promise((resolve, reject) => {
       if (send._origin && request._dispatcher._fixedOrigin) {
-        send._neverLeft();
+        send._markNotSent();
         throw new TypeError(`${NAME}: failover needs an Agent; a Pool or Client has one origin`);
       }
       const HandlerClass = request._isLegacy ? LegacyUpstreamHandler : ControllerUpstreamHandler;
@@ -22,8 +22,8 @@ export const undiciTransport = (): Transport<UndiciRequest, UndiciResponseView> 
       })._start();
     }),
   _redirectedTo: (response) => (response.redirected ? response.url : undefined),
-  _bodies: {
+  _bodyAdapter: {
     _take: (response) => response._take(),
-    _replace: (response, body) => response._with(body),
+    _replace: (response, body) => response._withBody(body),
   },
 });

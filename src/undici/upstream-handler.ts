@@ -1,6 +1,6 @@
 import { abortError, unregister, type AbortRegistration } from '../engine/index.js';
 import { trackPoolWait } from '../http/pool-wait.js';
-import type { Send } from '../http/transport.js';
+import type { SendOptions } from '../http/transport.js';
 import { BodyBuffer, type BodyProducer } from './body-buffer.js';
 import type {
   Controller,
@@ -20,7 +20,7 @@ export const requestAbortedError = (): Error =>
 /** The call's side of a send. */
 interface PendingSend {
   readonly _request: UndiciRequest;
-  readonly _send: Send;
+  readonly _send: SendOptions;
   readonly _resolve: (response: UndiciResponseView) => void;
   readonly _reject: (error: unknown) => void;
 }
@@ -147,7 +147,7 @@ export abstract class UpstreamHandler implements BodyProducer {
     this.#end(pending);
     if (!this.#hasStarted) {
       pending._request._reclaimBody(stillQueued);
-      pending._send._neverLeft();
+      pending._send._markNotSent();
     }
     if (this.#body) this.#body._fail(error);
     else pending._reject(error);

@@ -2,7 +2,7 @@
 // does not matter whether a server that looks at a header remembers to name it in `Vary`.
 import { getProperty } from '../../engine/index.js';
 import type { CacheVariant } from '../../policies/cache/variant.js';
-import type { Outgoing } from '../request.js';
+import type { OutgoingRequest } from '../request.js';
 import { inBrowser, optionsOf, sendersOf } from './sender.js';
 import { sha256 } from './sha256.js';
 import { VariantShelf, variedBy } from './variants.js';
@@ -18,7 +18,7 @@ const isRequestId = (name: string): boolean =>
 /** What no wrapper of fetch is likely to set by user, and what most servers vary by. */
 const IMPERSONAL = /^(accept|accept-encoding|origin|access-control-request-.*)$/;
 
-export function askerOf(request: Outgoing, headers: Headers): CacheVariant {
+export function askerOf(request: OutgoingRequest, headers: Headers): CacheVariant {
   const senders = sendersOf(request);
   const options = optionsOf(request);
   const traits = [...headers].filter(([name]) => !isAccept(name) && !isRequestId(name));

@@ -1,6 +1,6 @@
 // The ways in which a request says who is asking, other than by its URL and headers.
 import { getProperty, isFunction, isObject } from '../../engine/index.js';
-import type { Outgoing } from '../request.js';
+import type { OutgoingRequest } from '../request.js';
 
 /** Unlike that of any other process. Not from `crypto`, which React Native lacks. */
 export const randomId = (): string =>
@@ -20,7 +20,7 @@ const pageOrigin = (): unknown =>
 export const inBrowser = (): boolean => pageOrigin() !== undefined;
 
 /** Whether the platform may add cookies, a password or a client certificate. */
-function hasAmbientCredentials(request: Outgoing): boolean {
+function hasAmbientCredentials(request: OutgoingRequest): boolean {
   const credentials = request._option('credentials');
   if (credentials === 'include') return true;
   if (credentials === 'omit') return false;
@@ -37,9 +37,9 @@ const fieldsOf = (input: object): Map<string | undefined, unknown> =>
   );
 
 /** Whether it may carry an identity that cannot be compared with another's. */
-export function hasUnseenIdentity(request: Outgoing): boolean {
+export function hasUnseenIdentity(request: OutgoingRequest): boolean {
   if (hasAmbientCredentials(request)) return true;
-  const input = request._carrier();
+  const input = request._inputRequest();
   if (!input || inBrowser()) return false;
   // Outside browsers a `Request` can have a dispatcher or client, which newer runtimes keep private.
   const fields = fieldsOf(input);
@@ -60,10 +60,10 @@ const replacedGlobals = (): unknown[] =>
   );
 
 /** Code that sends the request for its caller, and may do so under any identity. */
-export function sendersOf(request: Outgoing): string[] {
-  const input = request._carrier();
+export function sendersOf(request: OutgoingRequest): string[] {
+  const input = request._inputRequest();
   const carried = [input && fieldsOf(input).get('dispatcher'), getProperty(input, 'agent')];
-  const custom = request._sender === globalThis.fetch ? undefined : request._sender;
+  const custom = request._customSender === globalThis.fetch ? undefined : request._customSender;
   const given = ['dispatcher', 'agent', 'fetcher'].map((name) =>
     getProperty(request._options(), name),
   );
@@ -95,7 +95,7 @@ function describe(value: unknown, depth: number): unknown {
 }
 
 /** Every other option that is not at its default, known to us or not: `agent`, `tls`, `proxy`... */
-export function optionsOf(request: Outgoing): unknown[] {
+export function optionsOf(request: OutgoingRequest): unknown[] {
   const names = new Set([...Object.keys(DEFAULTS), ...Object.keys(request._options())]);
   return [...names].sort().flatMap((name) => {
     const value = request._option(name as keyof RequestInit);

@@ -1,8 +1,8 @@
 import { canCopy, copyResponse } from '../../faults/response-copy.js';
 import { sourceOf, type Source } from '../../stream/source.js';
-import type { Bodies } from '../transport.js';
+import type { BodyAdapter } from '../transport.js';
 
-export const FETCH_BODIES: Bodies<Response> = {
+export const FETCH_BODIES: BodyAdapter<Response> = {
   _take(response) {
     if (response.body === null || !canCopy(response)) return undefined;
     const body = sourceOf(response.body);

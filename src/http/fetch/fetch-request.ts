@@ -1,8 +1,8 @@
 import { check, getProperty, isFunction, OBJECT } from '../../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../body.js';
 import { copyHeaders, isHeaders } from '../headers.js';
-import { Outgoing } from '../request.js';
-import type { Send } from '../transport.js';
+import { OutgoingRequest } from '../request.js';
+import type { SendOptions } from '../transport.js';
 import { baseUrl, originOfUrl, parseUrl } from '../url.js';
 import { Recording } from './recording.js';
 
@@ -36,7 +36,7 @@ const OTHER_OPTIONS = [
 const standardOptions = (): string[] => [...REQUEST_OPTIONS, ...OTHER_OPTIONS];
 
 /** The arguments of one call. Like `fetch`, it takes no notice of what the caller changes afterwards. */
-export class FetchRequest extends Outgoing {
+export class FetchRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
   readonly #input: string | Request;
@@ -70,7 +70,7 @@ export class FetchRequest extends Outgoing {
     else if (request) init.headers = snapshotHeaders(request.headers);
     if (body) {
       init.body = snapshotBody(body);
-      this._watchBody(body);
+      this._catchBodyErrors(body);
     }
     this.#input = request ?? String(input);
     const url = request?.url ?? (this.#input as string);
@@ -97,7 +97,7 @@ export class FetchRequest extends Outgoing {
     return copyHeaders(this.#init.headers);
   }
 
-  override _carrier(): Request | undefined {
+  override _inputRequest(): Request | undefined {
     return typeof this.#input === 'string' ? undefined : this.#input;
   }
 
@@ -125,7 +125,7 @@ export class FetchRequest extends Outgoing {
   }
 
   /** The first argument for `fetch`. */
-  _inputFor({ _origin: origin }: Send): string | Request {
+  _inputFor({ _origin: origin }: SendOptions): string | Request {
     if (origin) return this._urlAt(origin);
     // A page may navigate between attempts, which changes what a relative URL means.
     const moved = this.#base !== undefined && this.#base !== baseUrl();
@@ -133,22 +133,22 @@ export class FetchRequest extends Outgoing {
   }
 
   /** The second argument for `fetch`. It starts to keep a `Request`'s body, if that is worth it. */
-  _initFor(send: Send): RequestInit {
+  _initFor(send: SendOptions): RequestInit {
     const init = this._options();
     if (send._headers) init.headers = send._headers;
     // Always here and never on a cloned `Request`, which on Node loses it in garbage collection.
     init.signal = send._context._scope ? send._context.signal : null;
     if (this.#recording) init.body = this.#recording._body;
-    else if (this.#bodyOwner && (send._repeats !== 'never' || send._origin)) {
+    else if (this.#bodyOwner && (send._repeatMode !== 'never' || send._origin)) {
       this.#recording = new Recording(this.#bodyOwner, send._maxBufferBytes);
-    } else if (send._repeats === 'freely' && isForm(init.body)) {
+    } else if (send._repeatMode === 'freely' && isForm(init.body)) {
       init.body = this.#encodedForm ??= encodeForm(init.body);
     }
     return init;
   }
 
   /** Adds to `init` what the caller's `Request` would have carried, since a URL takes its place. */
-  async _detach(init: RequestInit, send: Send): Promise<void> {
+  async _detach(init: RequestInit, send: SendOptions): Promise<void> {
     if (typeof this.#input === 'string') return;
     for (const key of REQUEST_OPTIONS) {
       // workerd has only some of them, and no fetch takes the mode of a navigation.
@@ -166,7 +166,7 @@ export class FetchRequest extends Outgoing {
   }
 
   /** Waits briefly for the rest of a body that is being kept. */
-  _catchUp(send: Send): Promise<void> | undefined {
+  _catchUp(send: SendOptions): Promise<void> | undefined {
     return this.#recording?._catchUp(send._context._scope);
   }
 }

@@ -1,5 +1,5 @@
 import { FUNCTION, getProperty, type Policy } from '../../engine/index.js';
-import { Client } from '../client.js';
+import { HttpClient } from '../client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../options.js';
 import { FetchRequest } from './fetch-request.js';
 import { FetchTransport, type Fetch } from './transport.js';
@@ -57,7 +57,7 @@ export function makeFetch(
   const send: Fetch = dialect
     ? async (input, init) => dialect._inspect(await plain(input, init))
     : plain;
-  const client = new Client(new FetchTransport(name, send), options, { fetch: FUNCTION });
+  const client = new HttpClient(new FetchTransport(name, send), options, { fetch: FUNCTION });
   const custom = options.fetch;
 
   function resilient(
@@ -66,7 +66,7 @@ export function makeFetch(
   ): Promise<Response> {
     try {
       const request = new FetchRequest(input, init);
-      request._sender = custom;
+      request._customSender = custom;
       const signal = request._option('signal');
       let call = client._call(request, init?.resilience, signal);
       if (dialect) call = call.catch((error: unknown) => dialect._recover(error));

@@ -1,7 +1,7 @@
 import { check, getProperty, ignore, OBJECT, type CancelToken } from '../../engine/index.js';
 import { failedBeforeSending } from '../../faults/network.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
-import type { Send, Transport } from '../transport.js';
+import type { SendOptions, Transport } from '../transport.js';
 import { FETCH_BODIES } from './bodies.js';
 import type { FetchRequest } from './fetch-request.js';
 
@@ -17,7 +17,7 @@ export function leaksOnRedirect(): boolean {
 }
 
 export class FetchTransport implements Transport<FetchRequest, Response> {
-  readonly _bodies = FETCH_BODIES;
+  readonly _bodyAdapter = FETCH_BODIES;
   readonly #fetch: Fetch;
 
   constructor(
@@ -27,7 +27,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
     this.#fetch = fetch;
   }
 
-  async _send(request: FetchRequest, send: Send): Promise<Response> {
+  async _send(request: FetchRequest, send: SendOptions): Promise<Response> {
     const init = request._initFor(send);
     if (send._origin) await request._detach(init, send);
     if (send._hasToken && leaksOnRedirect()) init.redirect = 'manual';
@@ -37,7 +37,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
     } catch (error) {
       // If redirects are followed, the connection that failed may be the second server's.
       const follows = (init.redirect ?? request._option('redirect') ?? 'follow') === 'follow';
-      if (!follows && failedBeforeSending(error)) send._neverLeft();
+      if (!follows && failedBeforeSending(error)) send._markNotSent();
       await request._catchUp(send);
       throw error;
     }

@@ -18,7 +18,7 @@ import { circuitBreaker } from '../../policies/breaker/breaker.js';
 import { failureRate } from '../../policies/breaker/trip.js';
 import { bulkhead } from '../../policies/bulkhead.js';
 import { waitAndRetry } from '../../policies/retry/wait-and-retry.js';
-import { outgoingOf } from '../request.js';
+import { outgoingRequestOf } from '../request.js';
 import { AttemptTimeout } from './attempt-timeout.js';
 import type { StandardHttpPolicyOptions } from './options.js';
 import { MIN_TOTAL_MS, TotalTimeout } from './total-timeout.js';
@@ -89,8 +89,8 @@ function perOrigin<T>(overrides: Overrides<T>, routing: Routing): AnyPolicy | un
 }
 
 function originOf(context: Context): string {
-  const request = outgoingOf(context);
-  return request ? (request._detourAt(toCallContext(context)) ?? request._origin) : '';
+  const request = outgoingRequestOf(context);
+  return request ? (request._alternateOriginAt(toCallContext(context)) ?? request._origin) : '';
 }
 
 /**

@@ -18,7 +18,7 @@ import {
   type Rules,
 } from '../../engine/index.js';
 import { handleTransientHttp } from '../../faults/transient.js';
-import { outgoingOf, type Route } from '../request.js';
+import { outgoingRequestOf, type OriginRouter } from '../request.js';
 import { isOrigin } from '../url.js';
 
 /** The options of `failover`, with origins for targets. */
@@ -51,7 +51,7 @@ function originsIn(given: unknown): string[] {
 }
 
 /** Sends a request for one of the origins through a failover among them, and any other past it. */
-export class OriginFailover extends PolicyBase implements Route {
+export class OriginFailover extends PolicyBase implements OriginRouter {
   readonly _origins: ReadonlySet<string>;
   readonly _sharesCredentials: boolean;
   readonly #failover: PolicyBase;
@@ -92,9 +92,9 @@ export class OriginFailover extends PolicyBase implements Route {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const request = outgoingOf(context);
+    const request = outgoingRequestOf(context);
     if (!request || !this._origins.has(request._origin)) return next(context);
-    request._route = this;
+    request._router = this;
     return runPolicy(this.#failover, next, context);
   }
 }

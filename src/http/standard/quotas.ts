@@ -11,9 +11,9 @@ import {
   type Next,
   type PolicyRun,
 } from '../../engine/index.js';
-import { AMENDER } from '../amender.js';
+import { ATTEMPT_HEADERS } from '../attempt-headers.js';
 import { credentialsIn } from '../credentials.js';
-import { outgoingOf } from '../request.js';
+import { outgoingRequestOf } from '../request.js';
 
 /** Keeps one limiter for each origin and credential. */
 export function perAccount(create: () => AnyPolicy): AnyPolicy {
@@ -37,28 +37,33 @@ class Accounts {
 
   /** Runs `beforeAttempt` first, if there is one, since it may add the credential. */
   _enter(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
-    const amender = getAttribute(context, AMENDER);
-    if (!amender?._hook) return run(next, context);
+    const attemptHeaders = getAttribute(context, ATTEMPT_HEADERS);
+    if (!attemptHeaders?._beforeAttempt) return run(next, context);
     const layer = context._derive();
-    return Promise.resolve(untilAborted(layer._scope, amender._prepare(layer))).then((headers) => {
-      layer._throwIfAborted();
-      this.#amended.set(layer, headers);
-      return run(next, layer);
-    });
+    return Promise.resolve(untilAborted(layer._scope, attemptHeaders._prepare(layer))).then(
+      (headers) => {
+        layer._throwIfAborted();
+        this.#amended.set(layer, headers);
+        return run(next, layer);
+      },
+    );
   }
 
   _keyOf(context: Context): string {
     const layer = toCallContext(context);
-    const request = outgoingOf(context);
+    const request = outgoingRequestOf(context);
     if (!request) return '';
-    const detour = request._detourAt(layer);
-    const origin = detour ?? request._origin;
-    const headers = this.#amended.get(layer) ?? request._headersAt(detour);
-    const found = credentialsIn(detour ? request._urlAt(detour) : request._url(), headers);
-    const tokens = getAttribute(layer, AMENDER)?._tokens;
-    if (tokens?._covers(origin) && !headers.has('authorization')) {
-      if (!this.#clients.has(tokens)) this.#clients.set(tokens, ++this.#clientCount);
-      found.push(`auth ${this.#clients.get(tokens)}`);
+    const alternateOrigin = request._alternateOriginAt(layer);
+    const origin = alternateOrigin ?? request._origin;
+    const headers = this.#amended.get(layer) ?? request._headersAt(alternateOrigin);
+    const found = credentialsIn(
+      alternateOrigin ? request._urlAt(alternateOrigin) : request._url(),
+      headers,
+    );
+    const tokenCache = getAttribute(layer, ATTEMPT_HEADERS)?._tokenCache;
+    if (tokenCache?._appliesTo(origin) && !headers.has('authorization')) {
+      if (!this.#clients.has(tokenCache)) this.#clients.set(tokenCache, ++this.#clientCount);
+      found.push(`auth ${this.#clients.get(tokenCache)}`);
     }
     const text = found.join('\n');
     if (!text) return origin;

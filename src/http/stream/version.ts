@@ -1,7 +1,7 @@
 // Which bytes a response holds, by the rules of RFC 9110 on validators and ranges.
 import { readHeaders, type HeaderReader } from '../../faults/headers.js';
-import type { ExtraHeaders } from '../amender.js';
-import type { Reply } from '../transport.js';
+import type { ExtraHeaders } from '../attempt-headers.js';
+import type { TransportResponse } from '../transport.js';
 
 /** One version of a resource, and the part of it that a call is reading. */
 export interface Version {
@@ -48,10 +48,13 @@ function strongValidatorOf(headers: HeaderReader): Version['_validator'] | undef
 }
 
 /** The version that the response to a GET holds, if the rest of it can be asked for. */
-export function versionOf(reply: Reply, path: string | undefined): Version | undefined {
-  const headers = readHeaders(reply.headers);
+export function versionOf(
+  response: TransportResponse,
+  path: string | undefined,
+): Version | undefined {
+  const headers = readHeaders(response.headers);
   const validator = strongValidatorOf(headers);
-  const part = partOf(reply.status, headers);
+  const part = partOf(response.status, headers);
   if (!validator || !part || isEncoded(headers)) return undefined;
   if (headers.header('accept-ranges')?.toLowerCase() === 'none') return undefined;
   return { _validator: validator, _value: headers.header(validator) ?? '', _path: path, ...part };
@@ -68,26 +71,26 @@ export function askForRest(version: Version, offset: number): ExtraHeaders {
 }
 
 /** Whether it says that nothing lies past `offset`: the cut came after the last byte. */
-export const endsAt = (reply: Reply, version: Version, offset: number): boolean =>
-  reply.status === 416 &&
+export const endsAt = (response: TransportResponse, version: Version, offset: number): boolean =>
+  response.status === 416 &&
   version._end === undefined &&
-  readHeaders(reply.headers).header('content-range') === `bytes */${offset}` &&
-  (readHeaders(reply.headers).header(version._validator) ?? version._value) === version._value;
+  readHeaders(response.headers).header('content-range') === `bytes */${offset}` &&
+  (readHeaders(response.headers).header(version._validator) ?? version._value) === version._value;
 
 /**
  * `version` as far as a later response holds it, from that response's first byte; or else why the
  * two do not fit. A server may ignore `Range` or `If-Range`, so nothing is taken on trust.
  */
 export function continuationOf(
-  reply: Reply,
+  response: TransportResponse,
   path: string | undefined,
   version: Version,
   offset: number,
 ): Version | string {
-  const headers = readHeaders(reply.headers);
-  const part = partOf(reply.status, headers);
+  const headers = readHeaders(response.headers);
+  const part = partOf(response.status, headers);
   // A 206 repeats the entity tag, but need not repeat the date.
-  const isImplied = reply.status === 206 && version._validator === 'last-modified';
+  const isImplied = response.status === 206 && version._validator === 'last-modified';
   const value = headers.header(version._validator) ?? (isImplied ? version._value : undefined);
   const size = version._size ?? part?._size;
   if (value !== version._value || path !== version._path || (part?._size ?? size) !== size) {
@@ -96,6 +99,6 @@ export function continuationOf(
   if (isEncoded(headers)) return 'the rest came content-encoded';
   if (!part || part._start > offset) return 'the server sent another range than was asked for';
   const end = version._end ?? size;
-  const mayGoOn = reply.status === 206 && end === undefined;
+  const mayGoOn = response.status === 206 && end === undefined;
   return { ...version, _start: part._start, _end: end, _size: size, _mayGoOn: mayGoOn };
 }

@@ -3,17 +3,17 @@ import { requirePolicy, type CallContext, type Next, type PolicyBase } from '../
 import { requestOf, type HttpRequest } from './request.js';
 
 /** How many of the policies picked are kept in view, should the function make one for each call. */
-const MAX_KNOWN = 100;
+const MAX_KNOWN_POLICIES = 100;
 
 /** Stands for whichever policies a function picks, so that there is one thing to subscribe to. */
-export class ChosenPolicy extends Router {
-  readonly #choose: (request: HttpRequest) => unknown;
+export class PolicySelector extends Router {
+  readonly #select: (request: HttpRequest) => unknown;
   /** Oldest first. They appear in `describe()`, and subscribers hear their changes of state. */
   readonly #known = new Set<PolicyBase>();
 
-  constructor(owner: string, choose: (request: HttpRequest) => unknown) {
+  constructor(owner: string, select: (request: HttpRequest) => unknown) {
     super(owner, undefined);
-    this.#choose = choose;
+    this.#select = select;
   }
 
   override _inner(): readonly PolicyBase[] {
@@ -23,7 +23,7 @@ export class ChosenPolicy extends Router {
   _run(next: Next, context: CallContext): Promise<unknown> {
     const request = requestOf(context);
     if (!request) throw new TypeError(`${this._kind}: only a request can pick its policy`);
-    const policy = requirePolicy(this._kind, 'the result of policy', this.#choose(request));
+    const policy = requirePolicy(this._kind, 'the result of policy', this.#select(request));
     if (!this.#known.has(policy)) this.#remember(policy);
     return this._route(policy, next, context);
   }
@@ -32,6 +32,7 @@ export class ChosenPolicy extends Router {
     this.#known.add(policy);
     this._attachInner(policy);
     const [oldest = policy] = this.#known;
-    if (this.#known.size > MAX_KNOWN && this.#known.delete(oldest)) this._detachInner(oldest);
+    if (this.#known.size > MAX_KNOWN_POLICIES && this.#known.delete(oldest))
+      this._detachInner(oldest);
   }
 }
