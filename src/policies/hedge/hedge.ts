@@ -30,9 +30,9 @@ import {
   type RetryBudget,
   type SpendableBudget,
 } from '../shared/budget.js';
-import { Estimator } from './estimator.js';
+import { PercentileEstimator } from './percentile-estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';
-import { Race, type RaceRules } from './race.js';
+import { HedgeRace, type RaceRules } from './race.js';
 
 /** What a hedge's callbacks get. `attempt` is the one to come: 2 for the first hedge. */
 export interface HedgeInput {
@@ -114,21 +114,21 @@ class HedgePolicy extends PolicyBase {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     this.#rules._budget?._deposit(context);
-    return new Race(this, this.#rules, next, context)._result;
+    return new HedgeRace(this, this.#rules, next, context)._result;
   }
 
-  #rulesFromSettings(earlier: Estimator | undefined): RaceRules {
+  #rulesFromSettings(earlier: PercentileEstimator | undefined): RaceRules {
     const { delayMs, hedges, action, budget } = this._settings;
     const estimator =
       typeof delayMs === 'object'
-        ? new Estimator((delayMs as PercentileRule)._settings, earlier)
+        ? new PercentileEstimator((delayMs as PercentileRule)._settings, earlier)
         : undefined;
     return {
       _hedges: hedges,
       _budget: budget as SpendableBudget | undefined,
       _onHedge: this.#onHedge,
       _estimator: estimator,
-      _elsewhere: action && runnerOf(action),
+      _hedgeAction: action && actionAsNext(action),
       _delayMs: (attempt, context) =>
         estimator
           ? estimator._ms
@@ -138,7 +138,7 @@ class HedgePolicy extends PolicyBase {
 }
 
 /** Makes the `action` option into something that runs in place of `next`. */
-function runnerOf(action: (input: HedgeInput) => unknown): Next {
+function actionAsNext(action: (input: HedgeInput) => unknown): Next {
   const run = (context: Context): unknown => action({ attempt: context.attempt, context });
   return (context) => runFallbackAction(run, context);
 }

@@ -7,7 +7,7 @@ import {
   type PartKinds,
   type Rule,
 } from '../../engine/index.js';
-import type { EstimatorSettings } from './estimator.js';
+import type { EstimatorSettings } from './percentile-estimator.js';
 
 export interface PercentileOptions {
   /** Nothing is hedged for slowness before this many calls. Default: 1 / (1 - fraction), 20 at least. */

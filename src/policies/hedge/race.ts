@@ -22,38 +22,38 @@ import {
 } from '../../engine/index.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { SpendableBudget } from '../shared/budget.js';
-import { Stopwatch, type Estimator } from './estimator.js';
-import { outranks, wasRefused, type Ended } from './failures.js';
+import { outranks, wasRejectedLocally, type EndedAttempt } from './failure-ranking.js';
+import { FirstAttemptSampler, type PercentileEstimator } from './percentile-estimator.js';
 
 export interface RaceRules {
   readonly _hedges: number;
   readonly _budget: SpendableBudget | undefined;
   readonly _onHedge: Hook<HedgeEvent> | undefined;
-  readonly _estimator: Estimator | undefined;
+  readonly _estimator: PercentileEstimator | undefined;
   /** Runs a hedge in place of `next`. */
-  readonly _elsewhere: Next | undefined;
+  readonly _hedgeAction: Next | undefined;
   _delayMs(attempt: number, context: CallContext): number;
 }
 
 /** The attempts of one hedged call. */
-export class Race {
+export class HedgeRace {
   readonly _result: Promise<unknown>;
   #resolve!: (outcome: Outcome) => void;
   /** The call's outcome, once it has one. */
   #outcome: Outcome | undefined;
   /** The failure that the call ends with if no attempt wins. */
-  #keptFailure: Ended | undefined;
+  #keptFailure: EndedAttempt | undefined;
   /** The attempts that have not ended or are still being judged. */
   readonly #running = new Set<CancelScope>();
   /** How many hedges have been decided on, and wait for `onHedge`. */
-  #preparing = 0;
+  #awaitingHook = 0;
   /** How many attempts have been decided on. */
   #attempts = 1;
   #mayHedge = true;
   #stopTimer: (() => void) | undefined;
-  readonly #abortWatch: AbortRegistration | undefined;
+  readonly #abortRegistration: AbortRegistration | undefined;
   /** Times the first attempt, if the delay is a percentile. */
-  readonly #stopwatch: Stopwatch | undefined;
+  readonly #sampler: FirstAttemptSampler | undefined;
 
   constructor(
     private readonly _policy: PolicyBase,
@@ -62,14 +62,14 @@ export class Race {
     private readonly _context: CallContext,
   ) {
     this._result = new Promise<Outcome>((resolve) => (this.#resolve = resolve)).then(unwrap);
-    this.#stopwatch = _rules._estimator && new Stopwatch(_rules._estimator);
-    this.#abortWatch = _context._scope?._register(() => this.#stopHedging());
+    this.#sampler = _rules._estimator && new FirstAttemptSampler(_rules._estimator);
+    this.#abortRegistration = _context._scope?._register(() => this.#stopHedging());
     void this.#runAttempt(_next, 1);
   }
 
   /** Whether no attempt is running or about to. */
   get #isIdle(): boolean {
-    return !this.#running.size && !this.#preparing;
+    return !this.#running.size && !this.#awaitingHook;
   }
 
   async #runAttempt(run: Next, attempt: number): Promise<void> {
@@ -85,25 +85,25 @@ export class Race {
     // A loser is not judged, nor is the error of a cancelled attempt.
     let isFault = !!this.#outcome || (outcome.threw && scope.aborted);
     try {
-      const verdict = isFault || this._policy._failurePredicate?.matches(outcome);
-      isFault = !!(isThenable(verdict) ? await verdict : verdict);
+      const matched = isFault || this._policy._failurePredicate?.matches(outcome);
+      isFault = !!(isThenable(matched) ? await matched : matched);
     } catch (error) {
       this.#finish(thrown(error));
     }
-    const isAnswer = !isFault && !wasRefused(outcome);
-    if (attempt === 1) this.#stopwatch?._stop(isAnswer);
+    const canWin = !isFault && !wasRejectedLocally(outcome);
+    if (attempt === 1) this.#sampler?._stop(canWin);
     this.#running.delete(scope);
     closeScope(scope, context, outcome.threw ? undefined : outcome.value);
 
     const ended = { _context: context, _outcome: outcome };
     if (this.#outcome) this.#discard(ended);
-    else if (isAnswer) this.#finish(outcome);
+    else if (canWin) this.#finish(outcome);
     else await this.#onFailure(ended, isFault);
   }
 
   /** A local rejection that `handle` does not match cannot win, yet starts no hedge either. */
-  async #onFailure(failure: Ended, isFault: boolean): Promise<void> {
-    let unwanted: Ended | undefined = failure;
+  async #onFailure(failure: EndedAttempt, isFault: boolean): Promise<void> {
+    let unwanted: EndedAttempt | undefined = failure;
     try {
       if (!this.#keptFailure || outranks(failure, this.#keptFailure, this.#isIdle)) {
         unwanted = this.#keptFailure;
@@ -130,7 +130,7 @@ export class Race {
   #scheduleHedge(): void {
     if (!this.#mayHedge || this.#attempts > this._rules._hedges) return;
     const onDue = (): void => {
-      this.#stopwatch?._markOverdue();
+      this.#sampler?._markOverdue();
       void this.#hedge(undefined);
     };
     try {
@@ -149,7 +149,7 @@ export class Race {
     this.#stopTimer?.();
     try {
       // Asked first, since it also stops a hedge that is waiting for `onHedge`.
-      if (fault && this.#asksToWait(fault)) this.#mayHedge = false;
+      if (fault && this.#hasRetryAfter(fault)) this.#mayHedge = false;
       const reason = this.#reasonNotToHedge(fault);
       if (reason) {
         this.#giveUp(reason, fault);
@@ -158,22 +158,22 @@ export class Race {
 
       const attempt = ++this.#attempts;
       const event = { type: 'hedge', attempt, outcome: fault } as const;
-      const prepared = this._policy._emitAndRunHook(this._context, event, this._rules._onHedge);
-      if (isThenable(prepared)) {
-        this.#preparing++;
-        await prepared;
-        this.#preparing--;
+      const hookResult = this._policy._emitAndRunHook(this._context, event, this._rules._onHedge);
+      if (isThenable(hookResult)) {
+        this.#awaitingHook++;
+        await hookResult;
+        this.#awaitingHook--;
       }
-      if (this.#mayHedge) void this.#runAttempt(this._rules._elsewhere ?? this._next, attempt);
+      if (this.#mayHedge) void this.#runAttempt(this._rules._hedgeAction ?? this._next, attempt);
       else this.#failIfIdle();
     } catch (error) {
       this.#finish(thrown(error));
     }
   }
 
-  #asksToWait(fault: Outcome): boolean {
+  #hasRetryAfter(fault: Outcome): boolean {
     // A policy inside asks for a wait on its own behalf, which does not bind a hedge sent elsewhere.
-    if (this._rules._elsewhere && wasRefused(fault)) return false;
+    if (this._rules._hedgeAction && wasRejectedLocally(fault)) return false;
     return retryAfterOf(fault) !== undefined;
   }
 
@@ -196,11 +196,11 @@ export class Race {
   #stopHedging(): void {
     this.#mayHedge = false;
     this.#stopTimer?.();
-    this.#stopwatch?._stop(false);
+    this.#sampler?._stop(false);
   }
 
   /** Two attempts may end with the very same result, which must not be released from under us. */
-  #discard({ _context: context, _outcome: outcome }: Ended): void {
+  #discard({ _context: context, _outcome: outcome }: EndedAttempt): void {
     const kept = this.#outcome ?? this.#keptFailure?._outcome;
     if (!kept || !dependsOn(kept, outcome)) this._policy._discard(context, outcome);
   }
@@ -209,7 +209,7 @@ export class Race {
     if (this.#outcome) return;
     this.#outcome = outcome;
     this.#stopHedging();
-    unregister(this.#abortWatch);
+    unregister(this.#abortRegistration);
     this.#resolve(outcome);
     if (this.#running.size) {
       const reason = abortError('Another attempt ended the call');
