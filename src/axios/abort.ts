@@ -1,16 +1,16 @@
 import { CancelScope } from '../engine/index.js';
-import type { CancelToken } from './protocol.js';
+import type { AxiosCancelToken } from './protocol.js';
 
 type Listener = (this: unknown, event: { type: string }) => void;
 
 /** Ends one send. */
-export interface Aborter {
+export interface AbortControllerLike {
   readonly signal: unknown;
   abort(reason: unknown): void;
 }
 
 /** All that axios's own adapters use of a signal. A real one would cost more than the policy. */
-export class LightAborter implements Aborter {
+export class LightAbortController implements AbortControllerLike {
   aborted = false;
   reason: unknown = undefined;
   #listeners: Listener[] = [];
@@ -35,10 +35,10 @@ export class LightAborter implements Aborter {
   }
 }
 
-const tokenScopes = new WeakMap<CancelToken, CancelScope>();
+const tokenScopes = new WeakMap<AxiosCancelToken, CancelScope>();
 
 /** One for all the calls of a token, which so gets one listener however long it lives. */
-export function scopeOf(token: CancelToken): CancelScope {
+export function scopeOf(token: AxiosCancelToken): CancelScope {
   const known = tokenScopes.get(token);
   if (known) return known;
   const scope = new CancelScope();

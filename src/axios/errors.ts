@@ -3,7 +3,7 @@ import { getProperty, isObject } from '../engine/index.js';
 import type { Config } from './protocol.js';
 
 /** Told from those of a hook that itself uses axios, which are left as they are. */
-const adopted = new WeakSet();
+const sendErrors = new WeakSet();
 
 /** The request holds the headers that were sent. Loggers pass over what is not enumerable. */
 export function hideRequest(holder: object): void {
@@ -13,9 +13,9 @@ export function hideRequest(holder: object): void {
 }
 
 /** Gives an error the caller's config in place of the send's, which is not fit to be used again. */
-export function adopt(error: object, config: Config, hasToken: boolean): void {
+export function restoreCallerConfig(error: object, config: Config, hasToken: boolean): void {
   if (!getProperty(error, 'config')) return;
-  adopted.add(error);
+  sendErrors.add(error);
   for (const holder of [error, getProperty(error, 'response')].filter(isObject)) {
     Object.assign(holder, { config });
     if (hasToken) hideRequest(holder);
@@ -29,8 +29,8 @@ function copyWith(original: object, changes: object): object {
 }
 
 /** The same error, or a copy if it is that of another caller with whom a cache shared a load. */
-export function errorFor(error: unknown, config: Config): unknown {
-  if (!isObject(error) || !adopted.has(error) || getProperty(error, 'config') === config)
+export function errorForCaller(error: unknown, config: Config): unknown {
+  if (!isObject(error) || !sendErrors.has(error) || getProperty(error, 'config') === config)
     return error;
   const response = getProperty(error, 'response');
   const copy = copyWith(error, { config });

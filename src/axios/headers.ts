@@ -1,7 +1,7 @@
 import type { AxiosHeaders, Config } from './protocol.js';
 
 /** What axios strips from a value, and `Headers` would refuse. */
-const UNSENDABLE = /[^\t -~\x80-\xff]/g;
+const INVALID_VALUE_CHARS = /[^\t -~\x80-\xff]/g;
 
 /** `Headers` takes no other names, though a lenient parser does. */
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
@@ -10,9 +10,11 @@ const isSent = (value: unknown): boolean =>
   value !== undefined && value !== null && value !== false;
 
 const textsOf = (value: unknown): string[] =>
-  (Array.isArray(value) ? value : [value]).map((each) => String(each).replace(UNSENDABLE, ''));
+  (Array.isArray(value) ? value : [value]).map((each) =>
+    String(each).replace(INVALID_VALUE_CHARS, ''),
+  );
 
-export const valueOf = (value: unknown): string | undefined =>
+export const headerTextOf = (value: unknown): string | undefined =>
   isSent(value) ? textsOf(value).join(', ') : undefined;
 
 /** From `AxiosHeaders`, or the plain object of an adapter of the user's. */
@@ -35,16 +37,16 @@ export function recordOf(headers: Headers): Record<string, string | string[]> {
 }
 
 /** The `Authorization` that axios makes of its `auth` option. */
-export function basicOf({ auth }: Config): string | undefined {
+export function basicAuthOf({ auth }: Config): string | undefined {
   if (!auth) return undefined;
   const bytes = new TextEncoder().encode(`${auth.username ?? ''}:${auth.password ?? ''}`);
   return `Basic ${btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''))}`;
 }
 
 /** Makes `headers` say what `wanted` does. What is unchanged keeps its case, and its list of values. */
-export function amend(headers: AxiosHeaders, wanted: Headers): void {
+export function syncHeaders(headers: AxiosHeaders, wanted: Headers): void {
   for (const [name] of [...headers]) if (!wanted.has(name)) headers.delete(name);
   for (const [name, value] of wanted) {
-    if (valueOf(headers.get(name)) !== value) headers.set(name, value, true);
+    if (headerTextOf(headers.get(name)) !== value) headers.set(name, value, true);
   }
 }

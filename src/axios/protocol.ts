@@ -13,7 +13,7 @@ export interface AxiosHeaders extends Iterable<[string, unknown]> {
   concat(): AxiosHeaders;
 }
 
-export interface CancelToken {
+export interface AxiosCancelToken {
   readonly reason?: unknown;
   subscribe(listener: (reason: unknown) => void): void;
 }
@@ -31,7 +31,7 @@ export interface Config {
   maxContentLength?: number;
   responseType?: string;
   sensitiveHeaders?: string[];
-  cancelToken?: CancelToken;
+  cancelToken?: AxiosCancelToken;
   validateStatus?: ((status: number) => boolean) | null;
   beforeRedirect?: (options: { href: string; headers: object }, ...rest: unknown[]) => void;
   resilience?: HttpCallOptions;

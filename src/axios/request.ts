@@ -3,20 +3,20 @@ import { snapshotBody } from '../http/body.js';
 import { OutgoingRequest } from '../http/request.js';
 import type { SendOptions } from '../http/transport.js';
 import { baseUrl, originOfUrl, parseUrl } from '../http/url.js';
-import { adapterNameOf, type Bare } from './bare.js';
-import { amend, basicOf, toHeaders, valueOf } from './headers.js';
-import { fetchOptionsOf, isUncacheable } from './identity.js';
+import { adapterNameOf, type AdapterInvoker } from './adapter-invoker.js';
+import { fetchOptionsOf, isUncacheable } from './cache-options.js';
+import { basicAuthOf, headerTextOf, syncHeaders, toHeaders } from './headers.js';
 import type { Config } from './protocol.js';
-import { Upload } from './upload.js';
+import { AxiosRequestBody } from './request-body.js';
 
 /** What is seen to once for the call, and not by each send. */
-const OUTSIDE = ['transformRequest', 'transformResponse', 'cancelToken'];
+const PER_CALL_OPTIONS = ['transformRequest', 'transformResponse', 'cancelToken'];
 
 const isHttpUrl = (url: unknown): url is string =>
   typeof url === 'string' && /^https?:\/\/[^/\\]/.test(url);
 
 /** The one of `baseURL` and `url` that plainly names the origin, if one does. */
-function originBearer({ baseURL, url = '' }: Config): string | undefined {
+function urlWithOrigin({ baseURL, url = '' }: Config): string | undefined {
   if (!baseURL) return isHttpUrl(url) ? url : undefined;
   const isRelative = typeof url === 'string' && !/^([^/]*:)?\/\//.test(url);
   return isRelative && isHttpUrl(baseURL) ? baseURL : undefined;
@@ -25,7 +25,7 @@ function originBearer({ baseURL, url = '' }: Config): string | undefined {
 /** Without a prototype, as axios wants it: any other it would copy once more. */
 function copyOf(config: Config): Config {
   const copy = Object.create(null) as Config;
-  for (const key in config) if (!OUTSIDE.includes(key)) copy[key] = config[key];
+  for (const key in config) if (!PER_CALL_OPTIONS.includes(key)) copy[key] = config[key];
   // Adapters of the user's may keep their state under symbols.
   for (const key of Object.getOwnPropertySymbols(config)) {
     Reflect.set(copy, key, Reflect.get(config, key));
@@ -41,27 +41,27 @@ export class AxiosRequest extends OutgoingRequest {
   /** Unset for an adapter of the user's. */
   readonly _adapterName: string | undefined;
   /** Whether the call has the option `stream`. */
-  _streams = false;
-  readonly #bare: Bare;
+  _hasStreamOption = false;
+  readonly #invoker: AdapterInvoker;
   /** The caller's own, which responses and errors lead to. */
-  readonly #given: Config;
+  readonly #callerConfig: Config;
   /** The same, until the caller gets that back. */
   #config: Config;
-  readonly #upload: Upload | undefined;
+  readonly #body: AxiosRequestBody | undefined;
   /** What the URL was resolved against, if it may be relative. */
   readonly #base: string | undefined;
   #url: string | undefined;
 
-  constructor(bare: Bare, config: Config) {
+  constructor(invoker: AdapterInvoker, config: Config) {
     super();
-    this.#bare = bare;
-    this.#given = this.#config = config;
+    this.#invoker = invoker;
+    this.#callerConfig = this.#config = config;
     if (config.params instanceof URLSearchParams) config.params = snapshotBody(config.params);
-    if (isObject(config.data)) this.#upload = new Upload(config.data);
-    if (this.#upload?._isStream) this._catchBodyErrors(config.data);
-    const bearer = originBearer(config);
-    if (!bearer) this.#base = config.socketPath ? 'http://localhost' : baseUrl();
-    this._origin = originOfUrl(bearer ?? this._url());
+    if (isObject(config.data)) this.#body = new AxiosRequestBody(config.data);
+    if (this.#body?._isStream) this._catchBodyErrors(config.data);
+    const absoluteUrl = urlWithOrigin(config);
+    if (!absoluteUrl) this.#base = config.socketPath ? 'http://localhost' : baseUrl();
+    this._origin = originOfUrl(absoluteUrl ?? this._url());
     this._method = (config.method ?? 'get').toUpperCase();
     this._adapterName = adapterNameOf(config);
     this._hasHiddenInputs = isUncacheable(config, this._adapterName);
@@ -70,25 +70,25 @@ export class AxiosRequest extends OutgoingRequest {
       : ([config.adapter].flat().find(isFunction) as object);
   }
 
-  get _given(): Config {
-    return this.#given;
+  get _callerConfig(): Config {
+    return this.#callerConfig;
   }
 
   _url(): string {
     if (this.#url !== undefined) return this.#url;
-    const url = this.#bare._urlOf(this.#config);
+    const url = this.#invoker._urlOf(this.#config);
     return (this.#url = parseUrl(url, this.#base)?.href ?? url);
   }
 
   _header(name: string): string | undefined {
-    const basic = name === 'authorization' ? basicOf(this.#config) : undefined;
-    return basic ?? valueOf(this.#config.headers.get(name));
+    const basic = name === 'authorization' ? basicAuthOf(this.#config) : undefined;
+    return basic ?? headerTextOf(this.#config.headers.get(name));
   }
 
   /** axios's `auth` shows as the header that it becomes, so every rule on credentials holds for it. */
   _copyHeaders(): Headers {
     const headers = toHeaders(this.#config.headers);
-    const basic = basicOf(this.#config);
+    const basic = basicAuthOf(this.#config);
     if (basic) headers.set('authorization', basic);
     return headers;
   }
@@ -98,15 +98,15 @@ export class AxiosRequest extends OutgoingRequest {
   }
 
   _canReplayBody(): boolean {
-    return !this.#upload?._isStream;
+    return !this.#body?._isStream;
   }
 
   _cancelBody(reason: unknown): void {
-    this.#upload?._cancel(reason);
+    this.#body?._cancel(reason);
   }
 
   /** The caller is about to get its config back, and may change it while a cache's load goes on. */
-  _keepCopy(): void {
+  _snapshotConfig(): void {
     this.#config = copyOf(this.#config);
   }
 
@@ -114,12 +114,12 @@ export class AxiosRequest extends OutgoingRequest {
   _configFor(send: SendOptions): Config {
     const config = copyOf(this.#config);
     if (send._headers) {
-      amend(config.headers, send._headers);
-      if (send._headers.get('authorization') !== basicOf(config)) config.auth = undefined;
+      syncHeaders(config.headers, send._headers);
+      if (send._headers.get('authorization') !== basicAuthOf(config)) config.auth = undefined;
     }
     // A page may navigate between attempts, which changes what a relative URL means.
-    const moved = this.#base !== undefined && !config.socketPath && this.#base !== baseUrl();
-    if (send._origin ?? moved) {
+    const baseChanged = this.#base !== undefined && !config.socketPath && this.#base !== baseUrl();
+    if (send._origin ?? baseChanged) {
       config.url = send._origin ? this._urlAt(send._origin) : this._url();
       config.baseURL = config.params = undefined;
     }
@@ -131,7 +131,7 @@ export class AxiosRequest extends OutgoingRequest {
         if (isCallers) config.headers.delete(name);
       }
     }
-    this.#upload?._lendTo(config, send);
+    this.#body?._applyTo(config, send);
     return config;
   }
 }

@@ -4,11 +4,11 @@ import { check, getProperty, hasMethod, type Policy, type Rule } from '../engine
 import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { scopeOf } from './abort.js';
-import { Bare } from './bare.js';
+import { AdapterInvoker } from './adapter-invoker.js';
 import { NAME, type Adapter, type AxiosResponse, type Config, type Instance } from './protocol.js';
-import type { AxiosReply } from './reply.js';
 import { AxiosRequest } from './request.js';
-import { fail, succeed } from './result.js';
+import type { AxiosResponseView } from './response-view.js';
+import { settleWithError, settleWithResult } from './result.js';
 import { AxiosTransport } from './transport.js';
 
 declare module 'axios' {
@@ -45,18 +45,18 @@ export function resilientAxios(
   if (interceptors.handlers?.some((handler) => getProperty(handler?.fulfilled, '_isResilient'))) {
     throw new TypeError(`${NAME}: this instance has a policy already; detach that one first`);
   }
-  const bare = new Bare(axios);
-  const client = new HttpClient<AxiosRequest, AxiosReply>(
-    new AxiosTransport(bare, !!getProperty(options, 'buffer')),
-    options as unknown as HttpClientOptions<AxiosReply>,
+  const invoker = new AdapterInvoker(axios);
+  const client = new HttpClient<AxiosRequest, AxiosResponseView>(
+    new AxiosTransport(invoker, !!getProperty(options, 'buffer')),
+    options as unknown as HttpClientOptions<AxiosResponseView>,
   );
   const { stream } = options;
 
   async function call(config: Config): Promise<AxiosResponse> {
     const { cancelToken, resilience } = config;
-    const request = new AxiosRequest(bare, config);
-    request._streams = !!(resilience?.stream ?? stream);
-    if (request._streams) checkStreamable(request);
+    const request = new AxiosRequest(invoker, config);
+    request._hasStreamOption = !!(resilience?.stream ?? stream);
+    if (request._hasStreamOption) checkStreamable(request);
     const signal = (config.signal ?? null) as AbortSignal | null;
     const token = cancelToken && scopeOf(cancelToken);
     // A call follows its `own` scope if it has a signal too; without one, it would take it over.
@@ -64,13 +64,13 @@ export function resilientAxios(
       ? client._call(request, resilience, signal, token)
       : client._call(request, resilience, token?.signal);
     return running.then(
-      (result) => succeed(result, request, bare),
-      (error: unknown) => fail(error, request, bare),
+      (result) => settleWithResult(result, request, invoker),
+      (error: unknown) => settleWithError(error, request, invoker),
     );
   }
 
   /** The policy takes the adapter's place: inside all interceptors and transforms, which so run once. */
-  function protect(config: Config): Config {
+  function wrapAdapter(config: Config): Config {
     // A config that is used again may never have reached its adapter.
     const { _inner: inner = config.adapter } = Object(config.adapter) as { _inner?: Adapter };
     const adapter: Adapter = (final) => call(Object.assign(final, { adapter: inner }));
@@ -78,7 +78,7 @@ export function resilientAxios(
     return config;
   }
 
-  const marked = Object.assign(protect, { _isResilient: true });
+  const marked = Object.assign(wrapAdapter, { _isResilient: true });
   const id = interceptors.use(marked, null, { synchronous: true });
   return {
     policy: client._policy,
@@ -91,7 +91,7 @@ export function resilientAxios(
 
 function checkStreamable(request: AxiosRequest): void {
   const isXhr = request._adapterName === 'xhr';
-  if (!isXhr && request._given.responseType === 'stream') return;
+  if (!isXhr && request._callerConfig.responseType === 'stream') return;
   const needs = isXhr ? "the 'fetch' adapter" : "responseType: 'stream'";
   const error = new TypeError(
     `${NAME}: stream needs ${needs}; other calls can say resilience: { stream: false }`,

@@ -10,47 +10,60 @@ import {
 } from '../engine/index.js';
 import { requireUnreadResponse } from '../http/unread-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
-import type { Bare } from './bare.js';
-import { StreamBody, streamLike } from './download.js';
-import { errorFor, hideRequest } from './errors.js';
+import type { AdapterInvoker } from './adapter-invoker.js';
+import { errorForCaller, hideRequest } from './errors.js';
 import { recordOf } from './headers.js';
 import { NAME, type AxiosResponse, type Config } from './protocol.js';
-import { AxiosReply } from './reply.js';
 import type { AxiosRequest } from './request.js';
+import { StreamBody, toAdapterStream } from './response-body.js';
+import { AxiosResponseView } from './response-view.js';
 
 /** The caller's signal reaches a body only for as long as the response that policies saw lives. */
 const resultsByData = new WeakMap<object, Response>();
 
-const unusable = (what: string): TypeError =>
+const invalidResultError = (what: string): TypeError =>
   new TypeError(`${NAME}: a policy must answer with an unread Response; got ${what}`);
 
 /** Settles as axios's own adapters do, by `validateStatus`. */
-export function succeed(
+export function settleWithResult(
   result: unknown,
   request: AxiosRequest,
-  bare: Bare,
+  invoker: AdapterInvoker,
 ): Awaitable<AxiosResponse> {
-  if (!(result instanceof AxiosReply)) {
-    request._keepCopy();
-    return fromSubstitute(result, request, bare).then((made) => validate(made, result, bare));
+  if (!(result instanceof AxiosResponseView)) {
+    request._snapshotConfig();
+    return fromPolicyResponse(result, request, invoker).then((made) =>
+      validate(made, result, invoker),
+    );
   }
-  const response = fromReply(result, request._given, bare);
-  return result._received._validates ? validate(response, result, bare) : response;
+  const response = fromView(result, request._callerConfig, invoker);
+  return result._adapterResult._usesValidateStatus ? validate(response, result, invoker) : response;
 }
 
-export function fail(error: unknown, request: AxiosRequest, bare: Bare): never {
-  const config = request._given;
-  request._keepCopy();
+export function settleWithError(
+  error: unknown,
+  request: AxiosRequest,
+  invoker: AdapterInvoker,
+): never {
+  const config = request._callerConfig;
+  request._snapshotConfig();
   // axios transforms the `response` of any error in place, which a `Response` does not allow.
-  const held = getProperty(error, 'response');
-  if (isResponse(held)) {
-    const value = held instanceof AxiosReply ? fromReply(held, config, bare) : headOf(held, config);
+  const errorResponse = getProperty(error, 'response');
+  if (isResponse(errorResponse)) {
+    const value =
+      errorResponse instanceof AxiosResponseView
+        ? fromView(errorResponse, config, invoker)
+        : headOf(errorResponse, config);
     Object.defineProperty(error, 'response', { value, writable: true, configurable: true });
   }
-  throw errorFor(error, config);
+  throw errorForCaller(error, config);
 }
 
-function validate(response: AxiosResponse, result: unknown, bare: Bare): Awaitable<AxiosResponse> {
+function validate(
+  response: AxiosResponse,
+  result: unknown,
+  invoker: AdapterInvoker,
+): Awaitable<AxiosResponse> {
   const { status, config } = response;
   const { validateStatus } = config;
   try {
@@ -59,37 +72,37 @@ function validate(response: AxiosResponse, result: unknown, bare: Bare): Awaitab
     dispose(returned(response));
     throw error;
   }
-  return bare._errorClasses().then(({ _AxiosError: AxiosError }) => {
+  return invoker._errorClasses().then(({ _AxiosError: AxiosError }) => {
     const message = `Request failed with status code ${status}`;
     const code = status >= 400 && status < 500 ? 'ERR_BAD_REQUEST' : 'ERR_BAD_RESPONSE';
     const error = new AxiosError(message, code, config, response.request, response);
-    if (result instanceof AxiosReply && result._received._hasToken) hideRequest(error);
+    if (result instanceof AxiosResponseView && result._adapterResult._hasToken) hideRequest(error);
     throw error;
   });
 }
 
-function fromReply(reply: AxiosReply, config: Config, bare: Bare): AxiosResponse {
-  const response = { ...reply._received._response, config };
-  if (reply._received._hasToken) hideRequest(response);
-  if (!reply._isStream) return response;
-  const body = reply._take();
+function fromView(view: AxiosResponseView, config: Config, invoker: AdapterInvoker): AxiosResponse {
+  const response = { ...view._adapterResult._response, config };
+  if (view._adapterResult._hasToken) hideRequest(response);
+  if (!view._isStream) return response;
+  const body = view._take();
   // Node's stream is given out as it is, if it can be. The fetch adapter's cannot be cancelled
   // while it waits, once that adapter has been given a signal.
   if (!(body instanceof StreamBody) || isWebStream(response.data)) {
-    response.data = streamLike(response.data, false, cancelable(body, config, bare));
+    response.data = toAdapterStream(response.data, false, withCanceledError(body, config, invoker));
   }
-  resultsByData.set(response.data as object, reply);
+  resultsByData.set(response.data as object, view);
   return response;
 }
 
 /** A body that fails with axios's own error once its caller has aborted. */
-const cancelable = (body: Source, config: Config, bare: Bare): Source => ({
+const withCanceledError = (body: Source, config: Config, invoker: AdapterInvoker): Source => ({
   async _read() {
     try {
       return await body._read();
     } catch (error) {
       if (!getProperty(config.signal, 'aborted')) throw error;
-      throw new (await bare._errorClasses())._CanceledError(null, config);
+      throw new (await invoker._errorClasses())._CanceledError(null, config);
     }
   },
   _close: (reason) => body._close(reason),
@@ -104,27 +117,31 @@ const headOf = ({ status, statusText, headers }: Response, config: Config): Axio
 });
 
 /** From a cache's or a fallback's `Response`. */
-async function fromSubstitute(
+async function fromPolicyResponse(
   result: unknown,
   request: AxiosRequest,
-  bare: Bare,
+  invoker: AdapterInvoker,
 ): Promise<AxiosResponse> {
-  const response = requireUnreadResponse(result, unusable);
-  const data = await dataOf(response, request, bare);
+  const response = requireUnreadResponse(result, invalidResultError);
+  const data = await dataOf(response, request, invoker);
   if (isStream(data)) resultsByData.set(data, response);
-  return { ...headOf(response, request._given), data };
+  return { ...headOf(response, request._callerConfig), data };
 }
 
 /** The body as the request's adapter would have given it. */
-async function dataOf(response: Response, request: AxiosRequest, bare: Bare): Promise<unknown> {
-  const { _given: config, _adapterName: adapter } = request;
+async function dataOf(
+  response: Response,
+  request: AxiosRequest,
+  invoker: AdapterInvoker,
+): Promise<unknown> {
+  const { _callerConfig: config, _adapterName: adapter } = request;
   const NodeBuffer = getProperty(globalThis, 'Buffer') as
     { from(bytes: ArrayBuffer): unknown } | undefined;
   const isNode = !!NodeBuffer && (adapter ?? 'http') === 'http';
   switch (config.responseType) {
     case 'stream': {
       const body = sourceOf(response.body ?? [], true) as Source;
-      return streamLike(undefined, isNode, cancelable(body, config, bare));
+      return toAdapterStream(undefined, isNode, withCanceledError(body, config, invoker));
     }
     case 'arraybuffer': {
       const bytes = await response.arrayBuffer();
@@ -135,7 +152,8 @@ async function dataOf(response: Response, request: AxiosRequest, bare: Bare): Pr
     case 'formdata':
       return adapter === 'fetch' ? response.formData() : response.text();
     case 'document':
-      if (adapter === 'xhr') throw unusable("one that cannot serve responseType 'document'");
+      if (adapter === 'xhr')
+        throw invalidResultError("one that cannot serve responseType 'document'");
   }
   return response.text();
 }

@@ -2,101 +2,115 @@ import { dispose, getProperty, isObject, isStream, returned, unregister } from '
 import { failedBeforeSending } from '../faults/network.js';
 import { bodyTooLarge, bufferChunks } from '../http/buffer.js';
 import type { BodyAdapter, SendOptions, Transport } from '../http/transport.js';
-import { LightAborter, type Aborter } from './abort.js';
-import type { Bare } from './bare.js';
-import { bytesOf, StreamBody, WholeBody } from './download.js';
-import { adopt } from './errors.js';
-import { noteResponses, responseTo } from './fetched.js';
+import { LightAbortController, type AbortControllerLike } from './abort.js';
+import type { AdapterInvoker } from './adapter-invoker.js';
+import { capturedResponseOf, captureResponses } from './capture-response.js';
+import { restoreCallerConfig } from './errors.js';
 import { NAME, type AxiosResponse, type Config } from './protocol.js';
-import { Redirects } from './redirects.js';
-import { AxiosReply } from './reply.js';
+import { RedirectTracker } from './redirects.js';
 import type { AxiosRequest } from './request.js';
+import { BufferedBody, bytesOf, StreamBody } from './response-body.js';
+import { AxiosResponseView } from './response-view.js';
 
-const BODIES: BodyAdapter<AxiosReply> = {
-  _take: (reply) => (reply._isStream ? reply._take() : undefined),
-  _replace: (reply, body) => reply._withBody(body),
+const BODIES: BodyAdapter<AxiosResponseView> = {
+  _take: (view) => (view._isStream ? view._take() : undefined),
+  _replace: (view, body) => view._withBody(body),
 };
 
-export class AxiosTransport implements Transport<AxiosRequest, AxiosReply> {
+export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView> {
   readonly _name = NAME;
   readonly _bodyAdapter = BODIES;
-  readonly #bare: Bare;
-  readonly #buffers: boolean;
+  readonly #invoker: AdapterInvoker;
+  readonly #hasBufferOption: boolean;
 
-  constructor(bare: Bare, buffers: boolean) {
-    this.#bare = bare;
-    this.#buffers = buffers;
+  constructor(invoker: AdapterInvoker, hasBufferOption: boolean) {
+    this.#invoker = invoker;
+    this.#hasBufferOption = hasBufferOption;
   }
 
-  async _send(request: AxiosRequest, send: SendOptions): Promise<AxiosReply> {
-    const { _origin: detour, _hasToken: hasToken } = send;
-    if (detour && request._given.socketPath) {
+  async _send(request: AxiosRequest, send: SendOptions): Promise<AxiosResponseView> {
+    const { _origin: failoverOrigin, _hasToken: hasToken } = send;
+    if (failoverOrigin && request._callerConfig.socketPath) {
       send._markNotSent();
       throw new TypeError(`${NAME}: failover is not supported with socketPath`);
     }
     const config = request._configFor(send);
-    const urlOf = (): string => (detour ? request._urlAt(detour) : request._url());
-    const redirects = new Redirects(config, hasToken ? (detour ?? request._origin) : undefined);
-    if (request._adapterName === 'fetch') noteResponses(config);
-    const isBounded = this.#buffers && bound(config, send._maxBufferBytes);
-    let validates = false;
+    const urlOf = (): string => (failoverOrigin ? request._urlAt(failoverOrigin) : request._url());
+    const redirects = new RedirectTracker(
+      config,
+      hasToken ? (failoverOrigin ?? request._origin) : undefined,
+    );
+    if (request._adapterName === 'fetch') captureResponses(config);
+    const isLimited = this.#hasBufferOption && limitContentLength(config, send._maxBufferBytes);
+    let usesValidateStatus = false;
     // Every status is a result to the policies. The caller's function judges only the last.
-    const acceptAll = (): boolean => (validates = true);
+    const acceptAll = (): boolean => (usesValidateStatus = true);
     config.validateStatus = acceptAll;
-    const aborter: Aborter = request._adapterName ? new LightAborter() : new AbortController();
-    config.signal = aborter.signal;
+    const controller: AbortControllerLike = request._adapterName
+      ? new LightAbortController()
+      : new AbortController();
+    config.signal = controller.signal;
     const scope = send._context._scope;
-    const watch = scope?._register((reason) => aborter.abort(reason));
+    const registration = scope?._register((reason) => controller.abort(reason));
 
     let response: AxiosResponse;
     try {
-      response = await this.#bare._send(config);
+      response = await this.#invoker._send(config);
     } catch (error) {
-      unregister(watch);
+      unregister(registration);
       if (scope?.aborted) throw scope.reason;
-      const sent = getProperty(error, 'request');
+      const nativeRequest = getProperty(error, 'request');
       // After a redirect, the connection that failed is the second server's.
-      const isDirect = redirects._landing(sent, urlOf) === undefined;
+      const isDirect = redirects._redirectedTo(nativeRequest, urlOf) === undefined;
       if (isDirect && failedBeforeSending(error)) send._markNotSent();
       // The fetch adapter leaves the connection of a response that it refuses open.
-      dispose(returned(responseTo(sent)));
-      if (isBounded && isOverLimit(error)) {
+      dispose(returned(capturedResponseOf(nativeRequest)));
+      if (isLimited && isOverLimit(error)) {
         throw bodyTooLarge(NAME, 'the response', send._maxBufferBytes);
       }
-      if (isObject(error)) adopt(error, request._given, hasToken);
+      if (isObject(error)) restoreCallerConfig(error, request._callerConfig, hasToken);
       throw error;
     }
     const { data } = response;
-    const isLive = isStream(data);
-    if (!isLive) unregister(watch);
-    const received = {
+    const isStreaming = isStream(data);
+    if (!isStreaming) unregister(registration);
+    const adapterResult = {
       _response: response,
-      _landing: redirects._landing(response.request, urlOf),
+      _redirectedTo: redirects._redirectedTo(response.request, urlOf),
       _urlOf: urlOf,
-      _validates: validates,
+      _usesValidateStatus: usesValidateStatus,
       _hasToken: hasToken,
-      _streams: request._streams,
+      _hasStreamOption: request._hasStreamOption,
     };
-    return new AxiosReply(received, isLive ? new StreamBody(data, aborter) : new WholeBody(data));
+    return new AxiosResponseView(
+      adapterResult,
+      isStreaming ? new StreamBody(data, controller) : new BufferedBody(data),
+    );
   }
 
-  _redirectedTo(reply: AxiosReply): string | undefined {
-    return reply._received._landing;
+  _redirectedTo(view: AxiosResponseView): string | undefined {
+    return view._adapterResult._redirectedTo;
   }
 
-  readonly _buffer: Transport<AxiosRequest, AxiosReply>['_buffer'] = async (reply, most, scope) => {
-    if (reply._isStream) return (await bufferChunks(BODIES, reply, most, scope)) as AxiosReply;
+  readonly _buffer: Transport<AxiosRequest, AxiosResponseView>['_buffer'] = async (
+    view,
+    maxBytes,
+    scope,
+  ) => {
+    if (view._isStream)
+      return (await bufferChunks(BODIES, view, maxBytes, scope)) as AxiosResponseView;
     // Not every adapter knows `maxContentLength`. Theirs can only be measured afterwards.
-    const { data } = reply._received._response;
+    const { data } = view._adapterResult._response;
     const { length } = typeof data === 'string' ? data : await bytesOf(data);
-    return length > most ? undefined : reply;
+    return length > maxBytes ? undefined : view;
   };
 }
 
 /** Has axios keep to `maxBufferBytes` as it reads, unless the caller's own limit is lower. */
-function bound(config: Config, maxBytes: number): boolean {
-  const own = config.maxContentLength ?? -1;
-  if (config.responseType === 'stream' || (own >= 0 && own <= maxBytes)) return false;
+function limitContentLength(config: Config, maxBytes: number): boolean {
+  const callerLimit = config.maxContentLength ?? -1;
+  if (config.responseType === 'stream' || (callerLimit >= 0 && callerLimit <= maxBytes))
+    return false;
   config.maxContentLength = maxBytes;
   return true;
 }

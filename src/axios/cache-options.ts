@@ -1,9 +1,9 @@
 // What `httpCacheKey` must know of a request beside its URL and headers, in the terms of fetch.
-import { readableClass } from './download.js';
 import type { Config } from './protocol.js';
+import { readableClass } from './response-body.js';
 
 /** The options by which axios's own adapters reach another server, or give another answer. */
-const SHAPING = [
+const IN_CACHE_KEY = [
   'beforeRedirect',
   'decompress',
   'family',
@@ -24,12 +24,14 @@ const SHAPING = [
 ];
 
 /** Options that are looked at elsewhere, or that change no answer. */
-const UNSENT =
+const NOT_IN_CACHE_KEY =
   /^(adapter|allowAbsoluteUrls|auth|baseURL|cancelToken|data|env|fetchOptions|formSerializer|headers|on\w+Progress|params(Serializer)?|parseReviver|resilience|signal|timeout\w*|transform\w+|transitional|url|validateStatus)$/;
 
 export function fetchOptionsOf(config: Config, adapterName: string | undefined): RequestInit {
   // An adapter of the user's may read any option at all.
-  const names = adapterName ? SHAPING : Object.keys(config).filter((name) => !UNSENT.test(name));
+  const names = adapterName
+    ? IN_CACHE_KEY
+    : Object.keys(config).filter((name) => !NOT_IN_CACHE_KEY.test(name));
   const options: Record<string, unknown> = { ...config.fetchOptions, body: config.data };
   // Under a name of their own, which also keeps fetch's entries apart: axios's text is decoded.
   options.axios = Object.fromEntries(names.map((name) => [name, config[name]]));

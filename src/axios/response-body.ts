@@ -10,7 +10,7 @@ import {
 } from '../engine/index.js';
 import { streamOf } from '../http/lazy-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
-import type { Aborter } from './abort.js';
+import type { AbortControllerLike } from './abort.js';
 
 interface Readable {
   push(chunk: unknown): unknown;
@@ -36,7 +36,7 @@ export async function bytesOf(data: unknown): Promise<Uint8Array> {
 }
 
 /** Data that axios has read to its end. */
-export class WholeBody implements Source {
+export class BufferedBody implements Source {
   readonly #data: unknown;
   #isRead = false;
 
@@ -58,12 +58,12 @@ export class WholeBody implements Source {
 /** The data of `responseType: 'stream'`, which is left untouched until it is read. */
 export class StreamBody implements Source {
   readonly #stream: object;
-  readonly #aborter: Aborter;
+  readonly #controller: AbortControllerLike;
   #source: Source | undefined;
 
-  constructor(stream: object, aborter: Aborter) {
+  constructor(stream: object, controller: AbortControllerLike) {
     this.#stream = stream;
-    this.#aborter = aborter;
+    this.#controller = controller;
   }
 
   async _read(): Promise<IteratorResult<unknown>> {
@@ -73,7 +73,7 @@ export class StreamBody implements Source {
   _close(reason: unknown): Promise<unknown> {
     if (hasMethod(this.#stream, 'on')) (this.#stream as Readable).on('error', ignore);
     // The streams in which axios wraps a body do not all pass their end on to the connection.
-    this.#aborter.abort(reason);
+    this.#controller.abort(reason);
     if (this.#source) void this.#source._close(reason);
     else closeStream(this.#stream);
     return Promise.resolve();
@@ -83,8 +83,8 @@ export class StreamBody implements Source {
 /** Node's `Readable`, from any stream that descends from it, or else from the runtime. */
 export function readableClass(sample: unknown): ReadableClass | undefined {
   let found: unknown;
-  for (let link = sample; isObject(link); link = Object.getPrototypeOf(link)) {
-    if (Object.hasOwn(link, '_read')) found = link.constructor;
+  for (let prototype = sample; isObject(prototype); prototype = Object.getPrototypeOf(prototype)) {
+    if (Object.hasOwn(prototype, '_read')) found = prototype.constructor;
   }
   const load = getProperty(getProperty(globalThis, 'process'), 'getBuiltinModule');
   found ??= isFunction(load) ? getProperty(load('stream' as never), 'Readable') : undefined;
@@ -92,7 +92,7 @@ export function readableClass(sample: unknown): ReadableClass | undefined {
 }
 
 /** A stream of the kind that the adapter gives. `sample` is one that it gave, if there is any. */
-export function streamLike(sample: unknown, isNode: boolean, body: Source): object {
+export function toAdapterStream(sample: unknown, isNode: boolean, body: Source): object {
   const Readable = (sample ? !isWebStream(sample) : isNode) && readableClass(sample);
   if (!Readable) return streamOf(() => body);
   return new Readable({

@@ -2,7 +2,7 @@
 import { getProperty, hasMethod, isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import type { SendOptions } from '../http/transport.js';
-import { valueOf } from './headers.js';
+import { headerTextOf } from './headers.js';
 import { NAME, type Config } from './protocol.js';
 
 /** A form of the `form-data` package, which is what `putForm` makes on Node. */
@@ -13,10 +13,10 @@ interface NodeForm {
 }
 
 /** Streams that have been sent. An interceptor that retries passes the same one in a new call. */
-const spent = new WeakSet();
+const usedStreams = new WeakSet();
 
 /** Whether it is such a form, and is all in memory: none of its parts is a stream. */
-const isWholeNodeForm = (data: object): data is NodeForm =>
+const isInMemoryNodeForm = (data: object): data is NodeForm =>
   hasMethod(data, 'getBuffer') &&
   hasMethod(data, 'getHeaders') &&
   !getProperty(data, '_released') &&
@@ -25,18 +25,18 @@ const isWholeNodeForm = (data: object): data is NodeForm =>
   Object.keys((data as NodeForm).getHeaders()).join() === 'content-type';
 
 /** The body as it was at the call. */
-export class Upload {
+export class AxiosRequestBody {
   readonly _isStream: boolean = false;
   #data: unknown;
   /** Set for a form that has been encoded. */
   #type: string | undefined;
 
   constructor(data: object) {
-    if (isWholeNodeForm(data)) {
+    if (isInMemoryNodeForm(data)) {
       this.#data = data.getBuffer();
       this.#type = data.getHeaders()['content-type'];
     } else if (isOneShot(data)) {
-      if (spent.has(data)) {
+      if (usedStreams.has(data)) {
         const message = `${NAME}: the request's data is a stream that has been sent already`;
         throw Object.assign(new Error(message), { code: 'LORIKEET_NOT_REPEATABLE' });
       }
@@ -49,9 +49,9 @@ export class Upload {
   }
 
   /** Puts it into the config of one send. */
-  _lendTo(config: Config, send: SendOptions): void {
+  _applyTo(config: Config, send: SendOptions): void {
     const data = this.#data;
-    if (this._isStream) this.#spend();
+    if (this._isStream) this.#markUsed();
     else if (send._repeatMode === 'freely' && isForm(data) && !hasBoundary(config)) {
       const encoded = (this.#data = encodeForm(data));
       this.#type = encoded.type;
@@ -62,17 +62,18 @@ export class Upload {
 
   _cancel(reason: unknown): void {
     if (!this._isStream) return;
-    this.#spend();
+    this.#markUsed();
     cancelBody(this.#data, reason);
   }
 
-  #spend(): void {
+  #markUsed(): void {
     const data = this.#data as object;
     // Any other iterable may well begin afresh.
-    if (['pipe', 'getReader', 'next'].some((method) => hasMethod(data, method))) spent.add(data);
+    if (['pipe', 'getReader', 'next'].some((method) => hasMethod(data, method)))
+      usedStreams.add(data);
   }
 }
 
 /** axios uses a boundary that the caller has named, so every send is alike as it is. */
 const hasBoundary = ({ headers }: Config): boolean =>
-  /boundary=/i.test(valueOf(headers.get('content-type')) ?? '');
+  /boundary=/i.test(headerTextOf(headers.get('content-type')) ?? '');

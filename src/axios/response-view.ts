@@ -5,60 +5,61 @@ import { toHeaders } from './headers.js';
 import type { AxiosResponse } from './protocol.js';
 
 /** What one send got. */
-export interface Received {
+export interface AdapterResult {
   /** The adapter's, before any transform. */
   readonly _response: AxiosResponse;
-  readonly _landing: string | undefined;
+  readonly _redirectedTo: string | undefined;
   readonly _urlOf: () => string;
   /** Whether the adapter asked `validateStatus`. One of the user's need not. */
-  readonly _validates: boolean;
+  readonly _usesValidateStatus: boolean;
   readonly _hasToken: boolean;
   /** Whether the call has the option `stream`, and so may resume the body. */
-  readonly _streams: boolean;
+  readonly _hasStreamOption: boolean;
 }
 
 /** What policies see of axios's response. */
-export class AxiosReply extends LazyResponse {
-  readonly #received: Received;
+export class AxiosResponseView extends LazyResponse {
+  readonly #adapterResult: AdapterResult;
   #headers: Headers | undefined;
 
-  constructor(received: Received, body: Source) {
-    super(received._response.status, body);
-    this.#received = received;
+  constructor(adapterResult: AdapterResult, body: Source) {
+    super(adapterResult._response.status, body);
+    this.#adapterResult = adapterResult;
   }
 
-  get _received(): Received {
-    return this.#received;
+  get _adapterResult(): AdapterResult {
+    return this.#adapterResult;
   }
 
   get _isStream(): boolean {
-    return isStream(this.#received._response.data);
+    return isStream(this.#adapterResult._response.data);
   }
 
   get statusText(): string {
-    return this.#received._response.statusText || '';
+    return this.#adapterResult._response.statusText || '';
   }
 
   get headers(): Headers {
     if (this.#headers) return this.#headers;
-    const response = this.#received._response;
+    const response = this.#adapterResult._response;
     this.#headers = toHeaders(response.headers);
-    const encoding = this.#received._streams && this._isStream && hiddenEncodingOf(response);
+    const encoding =
+      this.#adapterResult._hasStreamOption && this._isStream && hiddenEncodingOf(response);
     if (encoding) this.#headers.set('content-encoding', encoding);
     return this.#headers;
   }
 
   get redirected(): boolean {
-    return !!this.#received._landing;
+    return !!this.#adapterResult._redirectedTo;
   }
 
   get url(): string {
-    const { _landing: landing, _urlOf: urlOf } = this.#received;
-    return this.redirected ? (landing as string) : urlOf();
+    const { _redirectedTo: redirectedTo, _urlOf: urlOf } = this.#adapterResult;
+    return this.redirected ? (redirectedTo as string) : urlOf();
   }
 
-  _withBody(body: Source): AxiosReply {
-    return new AxiosReply(this.#received, body);
+  _withBody(body: Source): AxiosResponseView {
+    return new AxiosResponseView(this.#adapterResult, body);
   }
 }
 

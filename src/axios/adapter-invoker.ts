@@ -16,16 +16,16 @@ export interface ErrorClasses {
  * A twin of the user's instance, without its defaults and interceptors. Only an instance can turn
  * an adapter's name into the adapter, and this one does so for the user's own copy of axios.
  */
-export class Bare {
+export class AdapterInvoker {
   readonly #instance: Instance;
   #errors: Promise<ErrorClasses> | undefined;
 
   constructor(original: Instance) {
     const Axios = original.constructor as new (defaults: object) => Instance;
-    const twin = (this.#instance = original.create?.() ?? new Axios({}));
-    for (const key of Object.keys(twin.defaults)) Reflect.deleteProperty(twin.defaults, key);
+    const blank = (this.#instance = original.create?.() ?? new Axios({}));
+    for (const key of Object.keys(blank.defaults)) Reflect.deleteProperty(blank.defaults, key);
     const unwrap = (wrapped: Config): Config => (wrapped._unwrap as () => Config)();
-    twin.interceptors.request.use(unwrap, null, { synchronous: true });
+    blank.interceptors.request.use(unwrap, null, { synchronous: true });
   }
 
   /** Hands a finished config to its adapter. It travels in a function, so as not to be merged again. */
@@ -63,11 +63,11 @@ function isAvailable(name: string): boolean {
   return name !== 'http' || getProperty(process, Symbol.toStringTag as never) === 'process';
 }
 
-const USUAL_ADAPTERS = ['xhr', 'http', 'fetch'];
+const DEFAULT_ADAPTERS = ['xhr', 'http', 'fetch'];
 
 /** The name of the adapter that axios will pick, or `undefined` for one of the user's. */
 export function adapterNameOf(config: Config): string | undefined {
-  const adapters = config.adapter ?? USUAL_ADAPTERS;
+  const adapters = config.adapter ?? DEFAULT_ADAPTERS;
   for (const adapter of Array.isArray(adapters) ? adapters : [adapters]) {
     if (isFunction(adapter)) return getProperty(adapter, 'adapterName') as string | undefined;
     if (adapter && isAvailable(adapter.toLowerCase())) return adapter.toLowerCase();
