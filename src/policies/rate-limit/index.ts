@@ -3,4 +3,4 @@ export {
   adaptiveRateLimit,
   type AdaptiveRateLimitOptions,
 } from './adaptive/adaptive-rate-limit.js';
-export type { QuotaReading } from './adaptive/reading.js';
+export type { QuotaReading } from './adaptive/response-signals.js';

@@ -1,10 +1,10 @@
 /** The longest window that the log can answer for. */
-export const LONGEST_WINDOW_MS = 60_000;
+export const MAX_WINDOW_MS = 60_000;
 
-const KEPT_MS = LONGEST_WINDOW_MS + 2000;
+const KEPT_MS = MAX_WINDOW_MS + 2000;
 
 /** Calls this close together share an entry, which bounds the log. */
-const SLOT_MS = 5;
+const BUCKET_MS = 5;
 
 /** The index of the first of these ascending numbers that is above `value`. */
 function firstAbove(sorted: readonly number[], value: number): number {
@@ -28,7 +28,7 @@ export class SendLog {
 
   _add(at: number): void {
     this._total++;
-    if (at - (this.#times.at(-1) ?? -Infinity) < SLOT_MS) {
+    if (at - (this.#times.at(-1) ?? -Infinity) < BUCKET_MS) {
       this.#totals[this.#totals.length - 1] = this._total;
       return;
     }
@@ -47,17 +47,17 @@ export class SendLog {
   }
 
   _surelySentBy(at: number): number {
-    return this._sentBy(at - SLOT_MS);
+    return this._sentBy(at - BUCKET_MS);
   }
 
   /** The time by which the call with this number had left. */
   _timeOf(number: number): number {
     if (number <= this.#forgotten) return -Infinity;
-    return (this.#times[firstAbove(this.#totals, number - 1)] ?? Infinity) + SLOT_MS;
+    return (this.#times[firstAbove(this.#totals, number - 1)] ?? Infinity) + BUCKET_MS;
   }
 
   /** Visits the slots that began from `from` to `to`, with how many calls had left before each. */
-  _visit(from: number, to: number, visit: (at: number, sentBefore: number) => void): void {
+  _forEachBucket(from: number, to: number, visit: (at: number, sentBefore: number) => void): void {
     for (let i = firstAbove(this.#times, from); (this.#times[i] ?? Infinity) <= to; i++) {
       visit(this.#times[i] as number, this.#totals[i - 1] ?? this.#forgotten);
     }
@@ -65,10 +65,10 @@ export class SendLog {
 }
 
 /** A call that has left. */
-export interface Ticket {
+export interface SentCall {
   readonly _number: number;
   readonly _sentAt: number;
   /** How many calls were in flight when it left. */
-  readonly _beside: number;
+  readonly _inFlightAtSend: number;
   _isInFlight: boolean;
 }

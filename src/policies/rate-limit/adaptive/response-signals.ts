@@ -31,29 +31,29 @@ export interface QuotaReading {
 }
 
 /** All that the state machine is told of an outcome. */
-export interface Reading {
+export interface ResponseSignals {
   readonly _refused: boolean;
   readonly _retryAfterMs: number | undefined;
   readonly _quotas: readonly AdvertisedQuota[];
   /** Whether the call succeeded, so that a quota which goes unmentioned no longer applies. */
-  readonly _served: boolean;
+  readonly _succeeded: boolean;
 }
 
-export const NO_NEWS: Reading = {
+export const NO_SIGNALS: ResponseSignals = {
   _refused: false,
   _retryAfterMs: undefined,
   _quotas: [],
-  _served: false,
+  _succeeded: false,
 };
 
 /** Checks what `read` gave. Its numbers come from outside: `NaN` and negative ones say nothing. */
 function checkReading(given: unknown): QuotaReading {
   if (given === undefined || given === null) return {};
-  const isJunk = (value: unknown): boolean =>
+  const isMeaningless = (value: unknown): boolean =>
     value === null || (typeof value === 'number' && !(value >= 0));
   const reading =
     typeof given === 'object'
-      ? Object.fromEntries(Object.entries(given).filter(([, value]) => !isJunk(value)))
+      ? Object.fromEntries(Object.entries(given).filter(([, value]) => !isMeaningless(value)))
       : given;
   checkOptions<QuotaReading>('adaptiveRateLimit: the result of read', reading, {
     refused: BOOLEAN,
@@ -89,38 +89,38 @@ function quotaIn({
 }
 
 /** Reads an outcome, with what the user's `read` made of it laid over the usual dialects. */
-function readOutcome(outcome: Outcome, own: QuotaReading = {}): Reading {
-  const answer = responseInfoOf(outcome);
-  const refused = own.refused ?? (own.retryAfterMs !== undefined || isRateLimited(outcome));
+function readOutcome(outcome: Outcome, custom: QuotaReading = {}): ResponseSignals {
+  const response = responseInfoOf(outcome);
+  const refused = custom.refused ?? (custom.retryAfterMs !== undefined || isRateLimited(outcome));
   return {
     _refused: refused,
-    _retryAfterMs: refused ? (own.retryAfterMs ?? retryAfterOf(outcome)) : undefined,
-    _quotas: quotaIn(own) ?? (answer ? advertisedQuotasOf(answer) : []),
-    _served: !refused && !outcome.threw && (answer?.status ?? 200) < 400,
+    _retryAfterMs: refused ? (custom.retryAfterMs ?? retryAfterOf(outcome)) : undefined,
+    _quotas: quotaIn(custom) ?? (response ? advertisedQuotasOf(response) : []),
+    _succeeded: !refused && !outcome.threw && (response?.status ?? 200) < 400,
   };
 }
 
 /** Reads an outcome. If `read` fails, or the call is cancelled while it works, its part is left out. */
-export function readWith(
+export function readSignals(
   read: ((outcome: Outcome) => unknown) | undefined,
   outcome: Outcome,
   context: CallContext,
-): Awaitable<Reading> {
-  const finish = (given?: unknown): Reading => {
-    let own;
+): Awaitable<ResponseSignals> {
+  const finish = (given?: unknown): ResponseSignals => {
+    let custom;
     try {
-      own = checkReading(given);
+      custom = checkReading(given);
     } catch (error) {
       reportOnce(read as object, error);
     }
     try {
-      return readOutcome(outcome, own);
+      return readOutcome(outcome, custom);
     } catch {
       // A result whose getters throw is no answer of a server's.
-      return NO_NEWS;
+      return NO_SIGNALS;
     }
   };
-  const fail = (error: unknown): Reading => {
+  const fail = (error: unknown): ResponseSignals => {
     if (!context._scope?.aborted) reportOnce(read as object, error);
     return finish();
   };
@@ -134,13 +134,13 @@ export function readWith(
 }
 
 /** The longest wait that is taken at its word: GitHub's window of an hour, and some to spare. */
-const LONGEST_WAIT_MS = 3_660_000;
+const MAX_TRUSTED_WAIT_MS = 3_660_000;
 
 /**
  * A longer wait may be a daily quota's, or junk. One call finds out after a minute, and after
  * twice as long for each refusal in a row.
  */
-export const believable = (waitMs: number, refusals: number): number =>
-  waitMs <= LONGEST_WAIT_MS
+export const trustedWaitMs = (waitMs: number, refusals: number): number =>
+  waitMs <= MAX_TRUSTED_WAIT_MS
     ? waitMs
-    : Math.min(LONGEST_WAIT_MS, 60_000 * 2 ** Math.max(0, refusals - 1));
+    : Math.min(MAX_TRUSTED_WAIT_MS, 60_000 * 2 ** Math.max(0, refusals - 1));
