@@ -27,11 +27,11 @@ import {
   redisSettings,
   type RedisOptions,
 } from '../options.js';
-import type { Witness } from './batch.js';
-import { Fleet, type News } from './fleet.js';
-import { Probes, type Prober } from './probes.js';
-import type { Reply } from './protocol.js';
-import { callsForBreak } from './verdict.js';
+import { shouldOpenForFleet } from './fleet-trip.js';
+import type { RecordedFailure } from './outcome-batch.js';
+import { SharedProbes, type ProbingBreaker } from './probes.js';
+import type { SyncReply } from './protocol.js';
+import { SharedCircuitState, type SyncUpdate } from './shared-state.js';
 
 export interface SharedCircuitBreakerOptions<T = unknown>
   extends CircuitBreakerOptions<T>, RedisOptions {
@@ -55,9 +55,9 @@ export interface SharedCircuitBreaker<in T = unknown> extends Omit<
 const KIND = 'sharedCircuitBreaker';
 
 /** How long after a reported success another may still be waiting in some instance's batch. */
-const SETTLE_MS = 400;
+const SUCCESS_REPORT_LAG_MS = 400;
 
-const isProbe = (ticket: CircuitPermit): boolean => ticket._overdueAt !== undefined;
+const isProbe = (permit: CircuitPermit): boolean => permit._overdueAt !== undefined;
 
 /** A circuit breaker whose circuit is shared, through Redis, by every instance that uses its name. */
 export function sharedCircuitBreaker<T = unknown>(
@@ -69,14 +69,14 @@ export function sharedCircuitBreaker<T = unknown>(
 }
 
 /** A local breaker that decides every call, tells the fleet what it sees, and follows the fleet. */
-class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker, Prober {
+class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker, ProbingBreaker {
   readonly #connection: RedisConnection;
-  readonly #fleet: Fleet;
-  readonly #probes: Probes;
+  readonly #shared: SharedCircuitState;
+  readonly #probes: SharedProbes;
   /** Kept while the fleet's counts may yet call for a break. */
-  #witness: Witness | undefined;
+  #lastFailure: RecordedFailure | undefined;
   /** The tickets of calls that have been admitted again, and are counted under a new one. */
-  readonly #replaced = new WeakSet<CircuitPermit>();
+  readonly #replacedPermits = new WeakSet<CircuitPermit>();
   /** How often this instance has taken on a state that the fleet was in. */
   #adoptions = 0;
 
@@ -85,31 +85,33 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     const settings = Object.assign(this._settings, redisSettings(options));
     const keys = keysFor(settings.prefix, 'circuit', options.name);
     this.#connection = new RedisConnection(options.redis, settings, this);
-    this.#fleet = new Fleet(this.#connection, keys, this._circuit, (news) => this.#follow(news));
-    this.#probes = new Probes(this, this.#fleet);
+    this.#shared = new SharedCircuitState(this.#connection, keys, this._circuit, (update) =>
+      this.#onUpdate(update),
+    );
+    this.#probes = new SharedProbes(this, this.#shared);
   }
 
-  get #byRate(): boolean {
+  get #tripsByRate(): boolean {
     return this._settings.trip.kind === 'failureRate';
   }
 
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects
   override isolate(): Promise<boolean> {
-    const delivered = this.#fleet._command('isolated');
+    const delivered = this.#shared._issueCommand('isolated');
     super.isolate();
     return delivered;
   }
 
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- it never rejects
   override reset(): Promise<boolean> {
-    const delivered = this.#fleet._command('closed');
-    this.#witness = undefined;
+    const delivered = this.#shared._issueCommand('closed');
+    this.#lastFailure = undefined;
     super.reset();
     return delivered;
   }
 
   sync(): Promise<boolean> {
-    return this.#fleet._sync();
+    return this.#shared._sync();
   }
 
   override _state(): Record<string, unknown> {
@@ -127,119 +129,126 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   /** A call that has waited needs news of the fleet as much as one that has just come. */
-  override _isPermitValid(ticket: CircuitPermit): boolean {
-    if (!super._isPermitValid(ticket)) return false;
-    if (isProbe(ticket) || !this.#fleet._pacer._beforeCall()) return true;
-    this.#replaced.add(ticket);
+  override _isPermitValid(permit: CircuitPermit): boolean {
+    if (!super._isPermitValid(permit)) return false;
+    if (isProbe(permit) || !this.#shared._scheduler._beforeCall()) return true;
+    this.#replacedPermits.add(permit);
     return false;
   }
 
   override _run(next: Next, context: CallContext): Promise<unknown> {
-    const learning = this.#fleet._pacer._beforeCall();
+    const blockingSync = this.#shared._scheduler._beforeCall();
     const admit: Next = (inner) => this._admit(next, inner);
-    if (!learning) return admit(context);
+    if (!blockingSync) return admit(context);
     if (!this._settings.observeOnly) {
-      return waitForRedis(context, learning).then(() => resumeAfterWait(admit, context));
+      return waitForRedis(context, blockingSync).then(() => resumeAfterWait(admit, context));
     }
     if (this.state === 'closed') {
       const before = this.#adoptions;
-      void learning.then(() => {
-        const refuses = this.state === 'open' || this.state === 'isolated';
-        if (refuses && this.#adoptions > before) this._reportLate(context);
+      void blockingSync.then(() => {
+        const rejects = this.state === 'open' || this.state === 'isolated';
+        if (rejects && this.#adoptions > before) this._reportLateRejection(context);
       });
     }
     return admit(context);
   }
 
-  override _runAdmitted(next: Next, context: CallContext, ticket: CircuitPermit): Promise<unknown> {
-    // A closed circuit gives all its calls one ticket, and `#replaced` must tell them apart.
-    return super._runAdmitted(next, context, isProbe(ticket) ? ticket : { ...ticket });
+  override _runAdmitted(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
+    // A closed circuit gives all its calls one ticket, and `#replacedPermits` must tell them apart.
+    return super._runAdmitted(next, context, isProbe(permit) ? permit : { ...permit });
   }
 
   _admit(next: Next, context: CallContext): Promise<unknown> {
     const circuit = this._circuit;
-    const fleet = this.#fleet;
-    if (fleet._state !== 'open' || this.#connection._outage || this.state !== 'half-open') {
+    const shared = this.#shared;
+    if (shared._state !== 'open' || this.#connection._outage || this.state !== 'half-open') {
       return super._run(next, context);
     }
     if (circuit._storedState === 'open') this._transitionTo('half-open', context);
-    const ticket = now() >= fleet._probeAt && circuit._tryAcquirePermit();
-    if (!ticket) return this._rejectCall(context, next);
-    if (this._settings.observeOnly) return this.#probes._observe(next, context, ticket);
-    return this.#probes._run(next, context, ticket);
+    const permit = now() >= shared._probeAt && circuit._tryAcquirePermit();
+    if (!permit) return this._rejectCall(context, next);
+    if (this._settings.observeOnly) return this.#probes._observe(next, context, permit);
+    return this.#probes._run(next, context, permit);
   }
 
-  _reportLate(context: CallContext): void {
+  _reportLateRejection(context: CallContext): void {
     if (this._settings.observeOnly) void this._rejectCall(context, () => Promise.resolve());
   }
 
   override _record(
-    ticket: CircuitPermit,
+    permit: CircuitPermit,
     classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
-    const count = (): void => this.#count(ticket, classification, outcome, context);
-    const confirming = this.#probes._unconfirmed.get(ticket);
+    const count = (): void => this.#count(permit, classification, outcome, context);
+    const confirming = this.#probes._unconfirmed.get(permit);
     if (confirming) {
       confirming
         .then((counts) => counts && count())
         .catch((error: unknown) => reportOnce(this, error));
-    } else if (!this.#replaced.has(ticket)) count();
+    } else if (!this.#replacedPermits.has(permit)) count();
   }
 
   #count(
-    ticket: CircuitPermit,
+    permit: CircuitPermit,
     classification: Classification,
     outcome: Outcome,
     context: CallContext,
   ): void {
     const circuit = this._circuit;
-    const fleet = this.#fleet;
+    const shared = this.#shared;
     const counts =
-      classification !== 'ignored' && fleet._state === 'closed' && circuit._isPermitValid(ticket);
-    const verdict = circuit._record(ticket, classification);
+      classification !== 'ignored' && shared._state === 'closed' && circuit._isPermitValid(permit);
+    const nextState = circuit._record(permit, classification);
     try {
-      if (counts) fleet._count(classification === 'failure', outcome, context, verdict === 'open');
-      if (verdict === 'closed') {
-        if (fleet._state === 'open') fleet._publish();
-        this._transitionTo(verdict, context);
-      } else if (verdict) {
+      if (counts)
+        shared._count(classification === 'failure', outcome, context, nextState === 'open');
+      if (nextState === 'closed') {
+        if (shared._state === 'open') shared._publish();
+        this._transitionTo(nextState, context);
+      } else if (nextState) {
         // One instance's failure rate is a reason to stop that instance, not the fleet.
-        const forAll = fleet._state === 'open' || !this.#byRate;
-        this.#open({ _outcome: outcome, _context: context }, forAll);
+        const forFleet = shared._state === 'open' || !this.#tripsByRate;
+        this.#open({ _outcome: outcome, _context: context }, forFleet);
       }
     } finally {
-      this.#probes._end(ticket, classification === 'success');
+      this.#probes._end(permit, classification === 'success');
     }
   }
 
-  #open(witness: Witness, forAll: boolean): void {
-    const { _outcome: outcome, _context: context } = witness;
+  #open(lastFailure: RecordedFailure, forFleet: boolean): void {
+    const { _outcome: outcome, _context: context } = lastFailure;
     const breakMs = this._nextBreakMs(outcome, context);
-    this.#witness = forAll && !this.#connection._outage ? undefined : witness;
+    this.#lastFailure = forFleet && !this.#connection._outage ? undefined : lastFailure;
     // Before the hooks hear of it: they may reset the circuit.
-    if (forAll) this.#fleet._publish(breakMs, this._circuit._breaks + 1);
+    if (forFleet) this.#shared._publish(breakMs, this._circuit._breaks + 1);
     this._transitionTo('open', context, breakMs, outcome);
   }
 
-  #follow({ _reply: reply, _changed: changed, _rejoined: rejoined, _witness }: News): void {
+  #onUpdate({
+    _reply: reply,
+    _epochChanged: epochChanged,
+    _rejoined: rejoined,
+    _lastFailure,
+  }: SyncUpdate): void {
     // The empty epoch is a circuit that Redis knows nothing of, which is no reason to end a break.
     const overruled =
       reply.state === 'closed'
-        ? (changed && !!reply.epoch) || this.state === 'isolated'
-        : changed || rejoined;
+        ? (epochChanged && !!reply.epoch) || this.state === 'isolated'
+        : epochChanged || rejoined;
     if (overruled) this.#adopt(reply);
-    else if (reply.state === 'closed') this.#judge(reply, _witness ?? this.#witness);
+    else if (reply.state === 'closed')
+      this.#evaluateFleetTrip(reply, _lastFailure ?? this.#lastFailure);
     else if (this._circuit._storedState === 'open') {
       // A suspended process's clock may have missed part of the break.
-      const openUntil = this.#fleet._local(reply.openUntil);
+      const openUntil = this.#shared._toLocalTime(reply.openUntil);
       this._circuit._openUntil = Math.min(this._circuit._openUntil, openUntil);
     }
   }
 
-  #adopt({ state, openUntil, breakMs, breaks }: Reply): void {
-    this.#witness = undefined;
+  #adopt({ state, openUntil, breakMs, breaks }: SyncReply): void {
+    this.#lastFailure = undefined;
     this.#adoptions++;
     if (state === 'isolated') super.isolate();
     else if (state === 'closed') super.reset();
@@ -249,26 +258,28 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
       else this._transitionTo(state, undefined, breakMs);
       // A hook may have reset or isolated it.
       if (circuit._storedState !== 'open') return;
-      circuit._openUntil = this.#fleet._local(openUntil);
+      circuit._openUntil = this.#shared._toLocalTime(openUntil);
       circuit._breaks = breaks;
     }
   }
 
   /** Opens the circuit for all, if the fleet's counts or this instance's own break call for that. */
-  #judge(reply: Reply, witness: Witness | undefined): void {
+  #evaluateFleetTrip(reply: SyncReply, lastFailure: RecordedFailure | undefined): void {
     const circuit = this._circuit;
-    const fleet = this.#fleet;
-    const tripped = callsForBreak(circuit, reply, witness);
-    const settledAt = this.#byRate ? 0 : fleet._local(reply.successReportedAt) + SETTLE_MS;
-    this.#witness = tripped || circuit._storedState !== 'closed' ? witness : undefined;
+    const shared = this.#shared;
+    const tripped = shouldOpenForFleet(circuit, reply, lastFailure);
+    const reportsDueAt = this.#tripsByRate
+      ? 0
+      : shared._toLocalTime(reply.successReportedAt) + SUCCESS_REPORT_LAG_MS;
+    this.#lastFailure = tripped || circuit._storedState !== 'closed' ? lastFailure : undefined;
     if (this.state === 'open') {
-      if (tripped || !this.#byRate || reply.instances === 1) {
-        fleet._publish(circuit._breakMs, circuit._breaks, circuit._openUntil);
+      if (tripped || !this.#tripsByRate || reply.instances === 1) {
+        shared._publish(circuit._breakMs, circuit._breaks, circuit._openUntil);
       }
-    } else if (tripped && witness) {
+    } else if (tripped && lastFailure) {
       try {
-        if (now() < settledAt) fleet._pacer._by(settledAt);
-        else this.#open(witness, true);
+        if (now() < reportsDueAt) shared._scheduler._syncBy(reportsDueAt);
+        else this.#open(lastFailure, true);
       } catch (error) {
         // `breakMs` threw, and the call that would have failed with that has ended.
         reportOnce(this, error);

@@ -2,7 +2,7 @@
  * One instance's message to the shared circuit. Times are Redis's, in milliseconds. An epoch names
  * one stay in a state; news of an earlier one is ignored, so a late message changes nothing.
  */
-export interface Message {
+export interface SyncMessage {
   readonly instance: string;
   readonly serial: number;
   /** How the trip counts. */
@@ -10,11 +10,11 @@ export interface Message {
   readonly windowCalls?: number | undefined;
   readonly spanMs: number;
   readonly probes: number;
-  readonly command?: Command | undefined;
-  readonly move?: Move | undefined;
+  readonly command?: ManualCommand | undefined;
+  readonly move?: CircuitTransition | undefined;
   /** The epoch that the rest is about. */
   readonly epoch: string;
-  readonly counts?: Counts | undefined;
+  readonly counts?: OutcomeCounts | undefined;
   /** Probes that ask for a place, that succeeded, and that said nothing. */
   readonly claimed: string[];
   readonly passed: string[];
@@ -22,7 +22,7 @@ export interface Message {
 }
 
 /** An `isolate()` or a `reset()`. Of two, the one given later wins, whenever they arrive. */
-export interface Command {
+export interface ManualCommand {
   readonly state: 'isolated' | 'closed';
   readonly epoch: string;
   /** Text, since Lua's JSON would round it. */
@@ -32,7 +32,7 @@ export interface Command {
 }
 
 /** A change of state that an instance has made already. The first from an epoch wins. */
-export interface Move {
+export interface CircuitTransition {
   readonly from: string;
   readonly epoch: string;
   readonly state: 'open' | 'closed';
@@ -41,7 +41,7 @@ export interface Move {
   readonly breaks: number;
 }
 
-export interface Counts {
+export interface OutcomeCounts {
   readonly calls: number;
   readonly failures: number;
   /** When the first call and the last success ended. */
@@ -53,7 +53,7 @@ export interface Counts {
 }
 
 /** The circuit after a message. Half-open is `'open'` past `openUntil`. */
-export interface Reply {
+export interface SyncReply {
   readonly now: string;
   readonly epoch: string;
   readonly state: 'closed' | 'open' | 'isolated';

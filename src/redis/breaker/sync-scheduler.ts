@@ -2,17 +2,17 @@ import { now, startTimer } from '../../engine/index.js';
 import type { RedisConnection } from '../connection.js';
 
 /** How often a busy instance talks to Redis. */
-export const INTERVAL_MS = 250;
+export const SYNC_INTERVAL_MS = 250;
 /** After this long without an exchange, what an instance knows is too old to admit a call on. */
 const STALE_MS = 1_000;
 
 /** Decides when a breaker talks to Redis. Exchanges run one at a time, and only calls cause them. */
-export class Pacer {
+export class SyncScheduler {
   #startedAt = -Infinity;
   #startedAtWall = 0;
   #running: Promise<boolean> | undefined;
   #queued: Promise<boolean> | undefined;
-  #learning: Promise<unknown> | undefined;
+  #blockingSync: Promise<unknown> | undefined;
   #dueAt = Infinity;
   #stopTimer: (() => void) | undefined;
 
@@ -24,19 +24,21 @@ export class Pacer {
 
   /** Notes a call, and gives what it must wait for, if anything. */
   _beforeCall(): Promise<unknown> | undefined {
-    if (this.#learning) return this.#learning;
+    if (this.#blockingSync) return this.#blockingSync;
     const idleMs = this.#idleMs();
-    if (idleMs < INTERVAL_MS || !this._connection._shouldSend(() => void this._now()))
+    if (idleMs < SYNC_INTERVAL_MS || !this._connection._shouldSend(() => void this._syncNow()))
       return undefined;
-    if (idleMs > STALE_MS) return this.#learn(this._now());
-    if (!this.#running) void this._now();
+    if (idleMs > STALE_MS) return this.#blockCallsOn(this._syncNow());
+    if (!this.#running) void this._syncNow();
     return undefined;
   }
 
   /** An exchange that starts no earlier than this moment. If one under way fails, so does this. */
-  _now(): Promise<boolean> {
+  _syncNow(): Promise<boolean> {
     if (this.#running) {
-      return (this.#queued ??= this.#running.then((ok) => ok && (this.#running ?? this._now())));
+      return (this.#queued ??= this.#running.then(
+        (ok) => ok && (this.#running ?? this._syncNow()),
+      ));
     }
     const idleMs = this.#idleMs();
     this.#startedAt = now();
@@ -46,24 +48,24 @@ export class Pacer {
       this.#running = this.#queued = undefined;
       return ok;
     }));
-    if (idleMs > STALE_MS && !this._connection._outage) void this.#learn(running);
+    if (idleMs > STALE_MS && !this._connection._outage) void this.#blockCallsOn(running);
     return running;
   }
 
   /** Has calls wait until `exchange` is over. */
-  #learn(exchange: Promise<boolean>): Promise<unknown> {
-    return (this.#learning ??= exchange.then(() => (this.#learning = undefined)));
+  #blockCallsOn(exchange: Promise<boolean>): Promise<unknown> {
+    return (this.#blockingSync ??= exchange.then(() => (this.#blockingSync = undefined)));
   }
 
   /** Has an exchange start by `dueAt`. */
-  _by(dueAt: number): void {
+  _syncBy(dueAt: number): void {
     if (dueAt >= this.#dueAt) return;
     this._cancel();
     this.#dueAt = dueAt;
     const waitMs = dueAt - now();
-    if (waitMs > 0) this.#stopTimer = startTimer(waitMs, () => void this._now());
+    if (waitMs > 0) this.#stopTimer = startTimer(waitMs, () => void this._syncNow());
     // Not at once: the rest of this tick may have more to tell, such as a trip.
-    else queueMicrotask(() => void (this.#dueAt === dueAt && this._now()));
+    else queueMicrotask(() => void (this.#dueAt === dueAt && this._syncNow()));
   }
 
   _cancel(): void {
