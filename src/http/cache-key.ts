@@ -5,8 +5,8 @@ import {
   INVALIDATE_ON_WRITE,
   type InvalidateOnWrite,
 } from '../policies/cache/variant.js';
-import { askerOf, isAccept } from './cache/asker.js';
-import { hasUnseenIdentity } from './cache/sender.js';
+import { hasHiddenIdentity } from './cache/caller-identity.js';
+import { isAccept, variantOf } from './cache/vary.js';
 import { outgoingRequestOf, type OutgoingRequest } from './request.js';
 
 /** Header names that look like credentials, or that ask for a part or for "only if changed". */
@@ -76,7 +76,7 @@ export function httpCacheKey(context: Context): string | undefined {
     request._hasHiddenInputs ||
     URL_WITH_CREDENTIALS.test(url) ||
     [...headers.keys()].some((name) => PERSONAL_HEADER.test(name));
-  if (personal || hasUnshareableOptions(request) || hasUnseenIdentity(request)) return undefined;
-  setAttribute(toCallContext(context), CACHE_VARIANT, askerOf(request, headers));
+  if (personal || hasUnshareableOptions(request) || hasHiddenIdentity(request)) return undefined;
+  setAttribute(toCallContext(context), CACHE_VARIANT, variantOf(request, headers));
   return keyFor(method, url, headers);
 }

@@ -30,7 +30,7 @@ import type { HttpCallOptions, HttpClientOptions } from './options.js';
 import { PolicySelector } from './policy-selector.js';
 import { OUTGOING_REQUEST, type OutgoingRequest } from './request.js';
 import { defaultHttpPolicy } from './standard/layers.js';
-import { BodyStreams } from './stream/body-streams.js';
+import { BodyStreamCall } from './stream/body-stream-call.js';
 import type { Transport, TransportResponse } from './transport.js';
 
 const CAN_REPEAT = either(BOOLEAN, FUNCTION);
@@ -125,7 +125,8 @@ export class HttpClient<
       setAttribute(context, ATTEMPT_HEADERS, httpCall._attemptHeaders);
 
     let attempt = (inner: CallContext): Promise<TransportResponse> => httpCall._attempt(inner);
-    if (streaming) attempt = new BodyStreams(this._policy, context, streaming, httpCall)._attempt;
+    if (streaming)
+      attempt = new BodyStreamCall(this._policy, context, streaming, httpCall)._attempt;
     else if (this.#buffer) attempt = (inner) => this.#bufferedAttempt(httpCall, inner);
     return this._policy._execute(attempt, context).then(
       (result) => httpCall._succeed(result),

@@ -11,4 +11,4 @@ export type { HttpAttempt, HttpStreamOptions } from './options.js';
 export { requestOf, type HttpRequest } from './request.js';
 export { standardHttpPolicy } from './standard-policy.js';
 export type { StandardHttpPolicyOptions } from './standard/options.js';
-export type { HttpFailoverOptions } from './standard/origins.js';
+export type { HttpFailoverOptions } from './standard/origin-failover.js';

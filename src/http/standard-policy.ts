@@ -7,10 +7,10 @@ import {
 } from '../engine/index.js';
 import { handleTransientHttp } from '../faults/transient.js';
 import { adaptiveRateLimit } from '../policies/rate-limit/index.js';
+import { perAccount } from './standard/account-quotas.js';
 import { buildLayers, STANDARD_KIND } from './standard/layers.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from './standard/options.js';
-import { OriginFailover } from './standard/origins.js';
-import { perAccount } from './standard/quotas.js';
+import { OriginFailover } from './standard/origin-failover.js';
 
 /** The default policy of `resilientFetch`. */
 export function standardHttpPolicy<T = Response>(
@@ -26,7 +26,7 @@ export function standardLayers<T>(
 ): PolicyWrap<Fixed<T>> {
   checkOptions(STANDARD_KIND, overrides, STANDARD_RULES);
   const failover = overrides.failover ? new OriginFailover(overrides.failover) : undefined;
-  return buildLayers(overrides, failover?._orRefusals(transient) ?? transient, {
+  return buildLayers(overrides, failover?._orRetryableRejections(transient) ?? transient, {
     _policies: [...(failover ? [failover] : []), ...quotas(overrides.adaptiveRateLimit)],
     _failoverOrigins: failover?._origins,
   });

@@ -4,7 +4,7 @@ import { copyHeaders, isHeaders } from '../headers.js';
 import { OutgoingRequest } from '../request.js';
 import type { SendOptions } from '../transport.js';
 import { baseUrl, originOfUrl, parseUrl } from '../url.js';
-import { Recording } from './recording.js';
+import { BodyRecorder } from './body-recorder.js';
 
 /** By shape, so that another realm's or package's `Request` counts. */
 const isRequest = (input: unknown): input is Request =>
@@ -46,7 +46,7 @@ export class FetchRequest extends OutgoingRequest {
   #href: string | undefined;
   /** The `Request` whose own body, if it has one, is the one to send. */
   readonly #bodyOwner: Request | undefined;
-  #recording: Recording | undefined;
+  #recorder: BodyRecorder | undefined;
   #encodedForm: Blob | undefined;
   #headers: Headers | undefined;
 
@@ -113,7 +113,7 @@ export class FetchRequest extends OutgoingRequest {
   }
 
   _canReplayBody(): boolean {
-    return this.#bodyOwner ? this.#recording?._body !== undefined : !isOneShot(this.#init.body);
+    return this.#bodyOwner ? this.#recorder?._body !== undefined : !isOneShot(this.#init.body);
   }
 
   _cancelBody(reason: unknown): void {
@@ -121,7 +121,7 @@ export class FetchRequest extends OutgoingRequest {
   }
 
   override _close(): void {
-    this.#recording?._stop();
+    this.#recorder?._stop();
   }
 
   /** The first argument for `fetch`. */
@@ -138,9 +138,9 @@ export class FetchRequest extends OutgoingRequest {
     if (send._headers) init.headers = send._headers;
     // Always here and never on a cloned `Request`, which on Node loses it in garbage collection.
     init.signal = send._context._scope ? send._context.signal : null;
-    if (this.#recording) init.body = this.#recording._body;
+    if (this.#recorder) init.body = this.#recorder._body;
     else if (this.#bodyOwner && (send._repeatMode !== 'never' || send._origin)) {
-      this.#recording = new Recording(this.#bodyOwner, send._maxBufferBytes);
+      this.#recorder = new BodyRecorder(this.#bodyOwner, send._maxBufferBytes);
     } else if (send._repeatMode === 'freely' && isForm(init.body)) {
       init.body = this.#encodedForm ??= encodeForm(init.body);
     }
@@ -148,7 +148,7 @@ export class FetchRequest extends OutgoingRequest {
   }
 
   /** Adds to `init` what the caller's `Request` would have carried, since a URL takes its place. */
-  async _detach(init: RequestInit, send: SendOptions): Promise<void> {
+  async _copyRequestInto(init: RequestInit, send: SendOptions): Promise<void> {
     if (typeof this.#input === 'string') return;
     for (const key of REQUEST_OPTIONS) {
       // workerd has only some of them, and no fetch takes the mode of a navigation.
@@ -157,8 +157,8 @@ export class FetchRequest extends OutgoingRequest {
     }
     if (!this.#bodyOwner) return;
     // A body that is all here keeps its `Content-Length`.
-    await this._catchUp(send);
-    const body = this.#recording?._body;
+    await this._waitForRecording(send);
+    const body = this.#recorder?._body;
     Object.assign(
       init,
       body === undefined ? { body: this.#bodyOwner.body, duplex: 'half' } : { body },
@@ -166,8 +166,8 @@ export class FetchRequest extends OutgoingRequest {
   }
 
   /** Waits briefly for the rest of a body that is being kept. */
-  _catchUp(send: SendOptions): Promise<void> | undefined {
-    return this.#recording?._catchUp(send._context._scope);
+  _waitForRecording(send: SendOptions): Promise<void> | undefined {
+    return this.#recorder?._waitForRecording(send._context._scope);
   }
 }
 

@@ -37,7 +37,7 @@ export function resilientFetch(options: ResilientFetchOptions = {}): ResilientFe
 }
 
 /** How a fetch for one kind of API reads that kind's answers. */
-interface Dialect {
+interface ResponseHooks {
   /** Sees each response inside its attempt, and may replace it or fail the attempt. */
   _inspect(response: Response): Promise<Response>;
   /** Sees the error that a call ends with, and gives a response for it or throws. */
@@ -47,15 +47,15 @@ interface Dialect {
 export function makeFetch(
   name: string,
   options: ResilientFetchOptions,
-  dialect?: Dialect,
+  hooks?: ResponseHooks,
 ): ResilientFetch {
   const original = globalThis.fetch;
   // Called with no `this`, as browsers and workerd insist. The original serves when the global has
   // been replaced by this very function.
   const plain: Fetch = (input, init) =>
     (custom ?? (fetch === resilient ? original : fetch))(input, init);
-  const send: Fetch = dialect
-    ? async (input, init) => dialect._inspect(await plain(input, init))
+  const send: Fetch = hooks
+    ? async (input, init) => hooks._inspect(await plain(input, init))
     : plain;
   const client = new HttpClient(new FetchTransport(name, send), options, { fetch: FUNCTION });
   const custom = options.fetch;
@@ -69,7 +69,7 @@ export function makeFetch(
       request._customSender = custom;
       const signal = request._option('signal');
       let call = client._call(request, init?.resilience, signal);
-      if (dialect) call = call.catch((error: unknown) => dialect._recover(error));
+      if (hooks) call = call.catch((error: unknown) => hooks._recover(error));
       if (!signal || signal !== getProperty(input, 'signal')) return call;
       return call.then((response) => keepWithBody(response, input));
     } catch (error) {

@@ -2,7 +2,7 @@ import { check, getProperty, ignore, OBJECT, type CancelToken } from '../../engi
 import { failedBeforeSending } from '../../faults/network.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import type { SendOptions, Transport } from '../transport.js';
-import { FETCH_BODIES } from './bodies.js';
+import { FETCH_BODY_ADAPTER } from './body-adapter.js';
 import type { FetchRequest } from './fetch-request.js';
 
 export type Fetch = (input: string | Request, init: RequestInit) => Promise<Response>;
@@ -17,7 +17,7 @@ export function leaksOnRedirect(): boolean {
 }
 
 export class FetchTransport implements Transport<FetchRequest, Response> {
-  readonly _bodyAdapter = FETCH_BODIES;
+  readonly _bodyAdapter = FETCH_BODY_ADAPTER;
   readonly #fetch: Fetch;
 
   constructor(
@@ -29,7 +29,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
 
   async _send(request: FetchRequest, send: SendOptions): Promise<Response> {
     const init = request._initFor(send);
-    if (send._origin) await request._detach(init, send);
+    if (send._origin) await request._copyRequestInto(init, send);
     if (send._hasToken && leaksOnRedirect()) init.redirect = 'manual';
     let response: Response;
     try {
@@ -38,11 +38,11 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
       // If redirects are followed, the connection that failed may be the second server's.
       const follows = (init.redirect ?? request._option('redirect') ?? 'follow') === 'follow';
       if (!follows && failedBeforeSending(error)) send._markNotSent();
-      await request._catchUp(send);
+      await request._waitForRecording(send);
       throw error;
     }
     if (!check(this._name, 'the result of fetch', response, OBJECT).ok)
-      await request._catchUp(send);
+      await request._waitForRecording(send);
     return response;
   }
 

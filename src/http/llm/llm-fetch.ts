@@ -10,7 +10,7 @@ import {
 import type { HttpStreamOptions } from '../options.js';
 import { standardLayers } from '../standard-policy.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
-import { inspectAnswer, readSpentCredit, responseBehind } from './answers.js';
+import { ignorePermanentRefusal, inspectResponse, recoverResponse } from './inspect-response.js';
 
 /** The options of `resilientFetch`, and, unless there is a `policy`, those of `standardHttpPolicy`. */
 export interface LlmFetchOptions extends ResilientFetchOptions, StandardHttpPolicyOptions {}
@@ -26,24 +26,24 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
   const given = Object.entries(check('llmFetch', 'options', options, OBJECT)).filter(
     ([, value]) => value !== undefined,
   );
-  const layers = given.filter(([option]) => Object.hasOwn(STANDARD_RULES, option));
-  const own: ResilientFetchOptions = Object.fromEntries(
-    given.filter((one) => !layers.includes(one)),
+  const layerOptions = given.filter(([option]) => Object.hasOwn(STANDARD_RULES, option));
+  const fetchOptions: ResilientFetchOptions = Object.fromEntries(
+    given.filter((one) => !layerOptions.includes(one)),
   );
-  if (own.policy && layers[0]) {
-    throw new TypeError(`llmFetch: give policy or ${layers[0][0]}, not both`);
+  if (fetchOptions.policy && layerOptions[0]) {
+    throw new TypeError(`llmFetch: give policy or ${layerOptions[0][0]}, not both`);
   }
-  const { policy = llmPolicy(Object.fromEntries(layers)), canRepeat = true } = own;
-  const { stream = !own.buffer } = own;
+  const { policy = llmPolicy(Object.fromEntries(layerOptions)), canRepeat = true } = fetchOptions;
+  const { stream = !fetchOptions.buffer } = fetchOptions;
   const settings: ResilientFetchOptions = {
-    ...own,
+    ...fetchOptions,
     policy,
     // A completion changes nothing but the bill, so their own SDKs repeat every request.
     canRepeat:
       typeof canRepeat === 'function' ? (request) => canRepeat(request) ?? true : canRepeat,
     stream: withIdleLimit(stream),
   };
-  return makeFetch('llmFetch', settings, { _inspect: inspectAnswer, _recover: responseBehind });
+  return makeFetch('llmFetch', settings, { _inspect: inspectResponse, _recover: recoverResponse });
 }
 
 function withIdleLimit(stream: boolean | HttpStreamOptions): boolean | HttpStreamOptions {
@@ -53,8 +53,8 @@ function withIdleLimit(stream: boolean | HttpStreamOptions): boolean | HttpStrea
 
 function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOptions['policy']> {
   const { retry = {}, attemptTimeout = {}, adaptiveRateLimit = true } = overrides;
-  const pacing = adaptiveRateLimit === true ? {} : adaptiveRateLimit;
-  const retrying = {
+  const limitOptions = adaptiveRateLimit === true ? {} : adaptiveRateLimit;
+  const retryDefaults = {
     retries: 2,
     delayMs: exponentialBackoff({ baseMs: 500, maxMs: 8_000, jitter: 'equal' }),
     budget: retryBudget(),
@@ -64,14 +64,16 @@ function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOp
     ({ status, headers }) => status === 409 && headers.get('x-should-retry') !== 'false',
   );
   const retries = typeof retry === 'number' ? { retries: retry } : retry;
-  const layers = {
+  const layerOptions = {
     ...overrides,
-    adaptiveRateLimit: isObject(pacing) ? { read: readSpentCredit, ...pacing } : pacing,
-    retry: isObject(retries) ? { ...retrying, ...retries } : retries,
+    adaptiveRateLimit: isObject(limitOptions)
+      ? { read: ignorePermanentRefusal, ...limitOptions }
+      : limitOptions,
+    retry: isObject(retries) ? { ...retryDefaults, ...retries } : retries,
     attemptTimeout: isObject(attemptTimeout)
       ? { ms: ATTEMPT_MS, ...attemptTimeout }
       : attemptTimeout,
     ...(attemptTimeout === false && { totalTimeout: overrides.totalTimeout ?? 3 * ATTEMPT_MS }),
   };
-  return standardLayers(layers, transient);
+  return standardLayers(layerOptions, transient);
 }

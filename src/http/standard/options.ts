@@ -15,7 +15,7 @@ import type { BulkheadOptions } from '../../policies/bulkhead.js';
 import type { AdaptiveRateLimitOptions } from '../../policies/rate-limit/index.js';
 import type { WaitAndRetryOptions } from '../../policies/retry/wait-and-retry.js';
 import type { TimeoutOptions } from '../../policies/timeout.js';
-import type { HttpFailoverOptions } from './origins.js';
+import type { HttpFailoverOptions } from './origin-failover.js';
 
 /** Each layer takes its policy's options, which are laid over the defaults, or `false` for none. */
 export interface StandardHttpPolicyOptions<T = Response> extends PolicyOptions {

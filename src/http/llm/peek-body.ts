@@ -2,14 +2,14 @@ import { dispose, returned, startStallTolerantTimer } from '../../engine/index.j
 import { sourceOf } from '../../stream/source.js';
 
 /** Past this, the start of a body is passed on without a verdict. */
-const MOST_BYTES = 65_536;
+const MAX_PEEK_BYTES = 65_536;
 
-export interface BodyStart {
+export interface PeekedBody {
   readonly _text: string;
   /** Whether the body was read to its end. */
   readonly _ended: boolean;
   /** The body from its first byte, those that were read included. */
-  readonly _whole: ReadableStream<Uint8Array>;
+  readonly _fullBody: ReadableStream<Uint8Array>;
 }
 
 /** Resolves when `work` has settled, or after `ms`. */
@@ -24,24 +24,24 @@ const waitAtMost = (ms: number, work: Promise<void>): Promise<void> =>
   });
 
 /**
- * Reads a body until `isEnough` holds for its text so far, or to its end. With `patienceMs`, a body
+ * Reads a body until `isEnough` holds for its text so far, or to its end. With `maxWaitMs`, a body
  * that is late or cut gives what has come, and its fault is left to whoever reads the whole.
  */
-export async function readStart(
+export async function peekBody(
   response: Response,
   isEnough: (text: string) => boolean,
-  patienceMs?: number,
-): Promise<BodyStart | undefined> {
+  maxWaitMs?: number,
+): Promise<PeekedBody | undefined> {
   const body = sourceOf(response.body);
   if (!body) return undefined;
   const decoder = new TextDecoder();
   const chunks: Uint8Array[] = [];
   let text = '';
   let ended = false;
-  let isWanted = true;
+  let isPeeking = true;
 
   const readAhead = async (): Promise<void> => {
-    for (let size = 0; isWanted && size < MOST_BYTES && !isEnough(text);) {
+    for (let size = 0; isPeeking && size < MAX_PEEK_BYTES && !isEnough(text);) {
       const step = await body._read();
       ended = !!step.done;
       if (ended) return;
@@ -52,8 +52,8 @@ export async function readStart(
     }
   };
   const readingAhead = readAhead();
-  await (patienceMs === undefined ? readingAhead : waitAtMost(patienceMs, readingAhead));
-  isWanted = false;
+  await (maxWaitMs === undefined ? readingAhead : waitAtMost(maxWaitMs, readingAhead));
+  isPeeking = false;
 
   const source: UnderlyingDefaultSource<Uint8Array> = {
     async pull(controller) {
@@ -68,5 +68,9 @@ export async function readStart(
       await body._close(reason);
     },
   };
-  return { _text: text, _ended: ended, _whole: new ReadableStream(source, { highWaterMark: 0 }) };
+  return {
+    _text: text,
+    _ended: ended,
+    _fullBody: new ReadableStream(source, { highWaterMark: 0 }),
+  };
 }

@@ -8,7 +8,7 @@ const RECORDING_GRACE_MS = 100;
  * Keeps a `Request`'s body while the first attempt sends it. Reading it beforehand would hold up a
  * slow upload, and lose the `Content-Length` of one that proves too large.
  */
-export class Recording {
+export class BodyRecorder {
   /** Set once all of the body is here, if it is within the limit. `null` if there is none. */
   _body: Blob | null | undefined;
   readonly #scope = new CancelScope();
@@ -35,7 +35,7 @@ export class Recording {
   }
 
   /** Waits briefly for the end of the body, which a quick failure can overtake. */
-  async _catchUp(scope: CancelToken | undefined): Promise<void> {
+  async _waitForRecording(scope: CancelToken | undefined): Promise<void> {
     const reading = this.#reading;
     if (!reading) return;
     await waitFor<undefined>(scope, (resolve) => {

@@ -2,18 +2,18 @@ import { canCopy, copyResponse } from '../../faults/response-copy.js';
 import { sourceOf, type Source } from '../../stream/source.js';
 import type { BodyAdapter } from '../transport.js';
 
-export const FETCH_BODIES: BodyAdapter<Response> = {
+export const FETCH_BODY_ADAPTER: BodyAdapter<Response> = {
   _take(response) {
     if (response.body === null || !canCopy(response)) return undefined;
     const body = sourceOf(response.body);
     if (body) return body;
     throw new TypeError('resilientFetch: stream needs a fetch whose responses have a body stream');
   },
-  _replace: (response, body) => copyResponse(response, streamOf(body)),
+  _replace: (response, body) => copyResponse(response, byteStreamOf(body)),
 };
 
 /** A byte stream, as fetch gives, wherever one can be made. It reads only when it is read. */
-function streamOf(body: Source): ReadableStream {
+function byteStreamOf(body: Source): ReadableStream {
   const source = {
     async pull(controller: ReadableStreamDefaultController | ReadableByteStreamController) {
       const step = await body._read();

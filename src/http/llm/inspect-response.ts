@@ -4,13 +4,17 @@ import { copyResponse } from '../../faults/response-copy.js';
 import { responseInfoOf } from '../../faults/response-info.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { hasRateLimitLabel, isLabelled } from '../../faults/status.js';
-import { readStart } from './body-start.js';
+import { peekBody } from './peek-body.js';
 
 /** The account is out of credit, which no wait mends. OpenAI sends this as a 429. */
-const SPENT = ['insufficient_quota', 'billing_hard_limit_reached', 'billing_not_active'];
+const OUT_OF_CREDIT_LABELS = [
+  'insufficient_quota',
+  'billing_hard_limit_reached',
+  'billing_not_active',
+];
 
 /** The request is to blame. */
-const LASTING = [
+const PERMANENT_ERROR_LABELS = [
   'authentication_error',
   'billing_error',
   'content_filter',
@@ -26,7 +30,7 @@ const LASTING = [
 const EVENT_SYNTAX = /^\s*($|:|data|event|id|retry)/;
 
 /** A 429's headers say when to come back, and must not be held up by a body that stalls. */
-const REFUSAL_BODY_MS = 1_000;
+const MAX_REFUSAL_BODY_WAIT_MS = 1_000;
 
 interface ServerEvent {
   readonly _name: string | undefined;
@@ -66,15 +70,16 @@ function errorIn({ _name: name, _data: text }: ServerEvent): unknown {
 function statusFor(error: unknown): number {
   const code = Number(getProperty(error, 'code'));
   if (code >= 400 && code < 600) return code;
-  if (isLabelled(error, SPENT) || isLabelled(error, LASTING)) return 400;
+  if (isLabelled(error, OUT_OF_CREDIT_LABELS) || isLabelled(error, PERMANENT_ERROR_LABELS))
+    return 400;
   return hasRateLimitLabel(error) ? 429 : 500;
 }
 
 /** The response that each failed attempt stands for. */
-const responses = new WeakMap<object, Response>();
+const responsesByError = new WeakMap<object, Response>();
 
 /** Gives the response to go on with, or throws if its body shows that the attempt failed. */
-export async function inspectAnswer(response: Response): Promise<Response> {
+export async function inspectResponse(response: Response): Promise<Response> {
   const { status, headers } = response;
   if (status === 429) return inspectRefusal(response);
   const isEvents = status === 200 && /^text\/event-stream/i.test(headers.get('content-type') ?? '');
@@ -82,40 +87,47 @@ export async function inspectAnswer(response: Response): Promise<Response> {
 }
 
 async function inspectRefusal(response: Response): Promise<Response> {
-  const start = await readStart(response, (text) => parseJson(text) !== undefined, REFUSAL_BODY_MS);
-  if (!start) return response;
-  const copy = copyResponse(response, start._whole);
+  const peeked = await peekBody(
+    response,
+    (text) => parseJson(text) !== undefined,
+    MAX_REFUSAL_BODY_WAIT_MS,
+  );
+  if (!peeked) return response;
+  const copy = copyResponse(response, peeked._fullBody);
   // The SDKs' own word for it, which they obey as our matcher does.
-  const isSpent = isLabelled(getProperty(parseJson(start._text), 'error'), SPENT);
-  if (isSpent) copy.headers.set('x-should-retry', 'false');
+  const isOutOfCredit = isLabelled(
+    getProperty(parseJson(peeked._text), 'error'),
+    OUT_OF_CREDIT_LABELS,
+  );
+  if (isOutOfCredit) copy.headers.set('x-should-retry', 'false');
   return copy;
 }
 
 /** Throws if it opens with an error, or ends with no event, which an SDK takes for an empty answer. */
 async function inspectEvents(response: Response): Promise<Response> {
-  const start = await readStart(response, (text) => !!firstEventIn(text));
-  if (!start) return response;
-  const event = firstEventIn(start._text);
+  const peeked = await peekBody(response, (text) => !!firstEventIn(text));
+  if (!peeked) return response;
+  const event = firstEventIn(peeked._text);
   const cause = event && errorIn(event);
-  const isEmpty = !event && start._ended && EVENT_SYNTAX.test(start._text);
-  if (!cause && !isEmpty) return copyResponse(response, start._whole);
-  start._whole.cancel().catch(ignore);
+  const isEmpty = !event && peeked._ended && EVENT_SYNTAX.test(peeked._text);
+  if (!cause && !isEmpty) return copyResponse(response, peeked._fullBody);
+  peeked._fullBody.cancel().catch(ignore);
   const failure = isEmpty
     ? new Error('llmFetch: the stream ended before its first event')
     : new Error('llmFetch: the stream began with an error event', { cause });
-  responses.set(failure, copyResponse(response, start._text));
+  responsesByError.set(failure, copyResponse(response, peeked._text));
   throw Object.assign(failure, { status: statusFor(cause), headers: response.headers });
 }
 
 /** No pace mends a refusal that is final and names no wait, so it must not hold other callers back. */
-export function readSpentCredit(outcome: Outcome): { refused: false } | undefined {
+export function ignorePermanentRefusal(outcome: Outcome): { refused: false } | undefined {
   const isFinal = responseInfoOf(outcome)?.header('x-should-retry') === 'false';
   return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
 }
 
 /** If every attempt's stream failed so, the caller gets the last as it came, for its SDK to report. */
-export function responseBehind(error: unknown): Response {
-  const response = isObject(error) && responses.get(error);
+export function recoverResponse(error: unknown): Response {
+  const response = isObject(error) && responsesByError.get(error);
   if (response) return response;
   throw error;
 }

@@ -31,38 +31,38 @@ function hasAmbientCredentials(request: OutgoingRequest): boolean {
 }
 
 /** The fields of a `Request` that older undici and node-fetch keep under symbols. */
-const fieldsOf = (input: object): Map<string | undefined, unknown> =>
+const symbolFieldsOf = (input: object): Map<string | undefined, unknown> =>
   new Map(
     Object.getOwnPropertySymbols(input).map((key) => [key.description, Reflect.get(input, key)]),
   );
 
 /** Whether it may carry an identity that cannot be compared with another's. */
-export function hasUnseenIdentity(request: OutgoingRequest): boolean {
+export function hasHiddenIdentity(request: OutgoingRequest): boolean {
   if (hasAmbientCredentials(request)) return true;
   const input = request._inputRequest();
   if (!input || inBrowser()) return false;
   // Outside browsers a `Request` can have a dispatcher or client, which newer runtimes keep private.
-  const fields = fieldsOf(input);
+  const fields = symbolFieldsOf(input);
   return !fields.has('state') && !fields.has('Request internals');
 }
 
 /** The global fetch and undici's global dispatchers, as they were when first seen. */
-const usualGlobals = new Map<PropertyKey, unknown>();
+const originalGlobals = new Map<PropertyKey, unknown>();
 
 /** Those that have been replaced since. The first ones count as the same in every process. */
 const replacedGlobals = (): unknown[] =>
   ['fetch', Symbol.for('undici.globalDispatcher.1'), Symbol.for('undici.globalDispatcher.2')].map(
     (name) => {
       const value: unknown = Reflect.get(globalThis, name);
-      if (!usualGlobals.get(name)) usualGlobals.set(name, value);
-      return value === usualGlobals.get(name) ? undefined : value;
+      if (!originalGlobals.get(name)) originalGlobals.set(name, value);
+      return value === originalGlobals.get(name) ? undefined : value;
     },
   );
 
 /** Code that sends the request for its caller, and may do so under any identity. */
-export function sendersOf(request: OutgoingRequest): string[] {
+export function customSendersOf(request: OutgoingRequest): string[] {
   const input = request._inputRequest();
-  const carried = [input && fieldsOf(input).get('dispatcher'), getProperty(input, 'agent')];
+  const carried = [input && symbolFieldsOf(input).get('dispatcher'), getProperty(input, 'agent')];
   const custom = request._customSender === globalThis.fetch ? undefined : request._customSender;
   const given = ['dispatcher', 'agent', 'fetcher'].map((name) =>
     getProperty(request._options(), name),
@@ -73,7 +73,7 @@ export function sendersOf(request: OutgoingRequest): string[] {
 }
 
 /** Options that say nothing about who asks or for what, or that are looked at elsewhere. */
-const IRRELEVANT =
+const IGNORED_OPTION =
   /^(method|url|headers|body|bodyUsed|signal|priority|keepalive|duplex|window|cache|redirect|integrity)$/;
 
 /** What a `Request` has for each option that it was not given. */
@@ -85,21 +85,21 @@ const DEFAULTS: Record<string, string> = {
 };
 
 /** Plain data stands for what it holds, so that a literal made for each call is still the same. */
-function describe(value: unknown, depth: number): unknown {
+function fingerprint(value: unknown, depth: number): unknown {
   if (!isObject(value) && !isFunction(value)) return `${typeof value} ${String(value)}`;
   const prototype: unknown = Object.getPrototypeOf(value);
   const isData = Array.isArray(value) || !prototype || prototype === Object.prototype;
   if (value instanceof URL) return value.href;
   if (!isData || !depth) return idOf(value);
-  return Object.entries(value).map(([name, item]) => [name, describe(item, depth - 1)]);
+  return Object.entries(value).map(([name, item]) => [name, fingerprint(item, depth - 1)]);
 }
 
 /** Every other option that is not at its default, known to us or not: `agent`, `tls`, `proxy`... */
-export function optionsOf(request: OutgoingRequest): unknown[] {
+export function nonDefaultOptionsOf(request: OutgoingRequest): unknown[] {
   const names = new Set([...Object.keys(DEFAULTS), ...Object.keys(request._options())]);
   return [...names].sort().flatMap((name) => {
     const value = request._option(name as keyof RequestInit);
-    if (IRRELEVANT.test(name) || value === undefined || value === DEFAULTS[name]) return [];
-    return [[name, describe(value, 4)]];
+    if (IGNORED_OPTION.test(name) || value === undefined || value === DEFAULTS[name]) return [];
+    return [[name, fingerprint(value, 4)]];
   });
 }

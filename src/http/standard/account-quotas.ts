@@ -17,55 +17,55 @@ import { outgoingRequestOf } from '../request.js';
 
 /** Keeps one limiter for each origin and credential. */
 export function perAccount(create: () => AnyPolicy): AnyPolicy {
-  const accounts = new Accounts();
+  const accounts = new AccountKeys();
   const quotas = partition({ name: 'quotas', key: (context) => accounts._keyOf(context), create });
   intercept(
     requirePolicy('standardHttpPolicy', 'quotas', quotas),
-    (run) => (next, context) => accounts._enter(run, next, context),
+    (run) => (next, context) => accounts._prepareAndRun(run, next, context),
   );
   return quotas;
 }
 
-class Accounts {
+class AccountKeys {
   /** A key is shown and kept. With a secret salt, it tells nothing of the credential. */
   #salts: number[] | undefined;
   /** The headers that `beforeAttempt` made, by the layer that is about to pick its limiter. */
-  readonly #amended = new WeakMap<CallContext, Headers>();
+  readonly #preparedHeaders = new WeakMap<CallContext, Headers>();
   /** A client's tokens come and go, but all are of one account. */
-  readonly #clients = new WeakMap<object, number>();
+  readonly #clientIds = new WeakMap<object, number>();
   #clientCount = 0;
 
   /** Runs `beforeAttempt` first, if there is one, since it may add the credential. */
-  _enter(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
+  _prepareAndRun(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
     const attemptHeaders = getAttribute(context, ATTEMPT_HEADERS);
     if (!attemptHeaders?._beforeAttempt) return run(next, context);
-    const layer = context._derive();
-    return Promise.resolve(untilAborted(layer._scope, attemptHeaders._prepare(layer))).then(
-      (headers) => {
-        layer._throwIfAborted();
-        this.#amended.set(layer, headers);
-        return run(next, layer);
-      },
-    );
+    const callContext = context._derive();
+    return Promise.resolve(
+      untilAborted(callContext._scope, attemptHeaders._prepare(callContext)),
+    ).then((headers) => {
+      callContext._throwIfAborted();
+      this.#preparedHeaders.set(callContext, headers);
+      return run(next, callContext);
+    });
   }
 
   _keyOf(context: Context): string {
-    const layer = toCallContext(context);
+    const callContext = toCallContext(context);
     const request = outgoingRequestOf(context);
     if (!request) return '';
-    const alternateOrigin = request._alternateOriginAt(layer);
+    const alternateOrigin = request._alternateOriginAt(callContext);
     const origin = alternateOrigin ?? request._origin;
-    const headers = this.#amended.get(layer) ?? request._headersAt(alternateOrigin);
-    const found = credentialsIn(
+    const headers = this.#preparedHeaders.get(callContext) ?? request._headersAt(alternateOrigin);
+    const credentials = credentialsIn(
       alternateOrigin ? request._urlAt(alternateOrigin) : request._url(),
       headers,
     );
-    const tokenCache = getAttribute(layer, ATTEMPT_HEADERS)?._tokenCache;
+    const tokenCache = getAttribute(callContext, ATTEMPT_HEADERS)?._tokenCache;
     if (tokenCache?._appliesTo(origin) && !headers.has('authorization')) {
-      if (!this.#clients.has(tokenCache)) this.#clients.set(tokenCache, ++this.#clientCount);
-      found.push(`auth ${this.#clients.get(tokenCache)}`);
+      if (!this.#clientIds.has(tokenCache)) this.#clientIds.set(tokenCache, ++this.#clientCount);
+      credentials.push(`auth ${this.#clientIds.get(tokenCache)}`);
     }
-    const text = found.join('\n');
+    const text = credentials.join('\n');
     if (!text) return origin;
     // Drawn in a call, since Cloudflare Workers allows no random number while a program starts.
     this.#salts ??= Array.from({ length: 2 }, () => Math.floor(Math.random() * 2 ** 32));

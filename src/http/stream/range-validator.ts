@@ -4,7 +4,7 @@ import type { ExtraHeaders } from '../attempt-headers.js';
 import type { TransportResponse } from '../transport.js';
 
 /** One version of a resource, and the part of it that a call is reading. */
-export interface Version {
+export interface ResourceVersion {
   readonly _validator: 'etag' | 'last-modified';
   readonly _value: string;
   /** A validator tells the versions of one resource apart, and a redirect may lead to another. */
@@ -14,13 +14,13 @@ export interface Version {
   readonly _end: number | undefined;
   readonly _size: number | undefined;
   /** Set on a range out of a whole of unknown size: only a 416 can show that nothing follows. */
-  readonly _mayGoOn?: boolean;
+  readonly _mayHaveMore?: boolean;
 }
 
-type Part = Pick<Version, '_start' | '_end' | '_size'>;
+type ByteRange = Pick<ResourceVersion, '_start' | '_end' | '_size'>;
 
 /** A date tells versions apart only if it lies well before the response, as clocks may differ. */
-const SETTLED_MS = 60_000;
+const MIN_LAST_MODIFIED_AGE_MS = 60_000;
 
 const isEncoded = (headers: HeaderReader): boolean =>
   !/^(identity)?$/i.test(headers.header('content-encoding') ?? '');
@@ -28,7 +28,7 @@ const isEncoded = (headers: HeaderReader): boolean =>
 const numberIn = (text: string | undefined): number | undefined =>
   text && /^\d{1,15}$/.test(text) ? +text : undefined;
 
-function partOf(status: number, headers: HeaderReader): Part | undefined {
+function rangeOf(status: number, headers: HeaderReader): ByteRange | undefined {
   if (status === 200) {
     const size = numberIn(headers.header('content-length'));
     return { _start: 0, _end: size, _size: size };
@@ -39,29 +39,31 @@ function partOf(status: number, headers: HeaderReader): Part | undefined {
   return { _start: first, _end: last + 1, _size: size };
 }
 
-function strongValidatorOf(headers: HeaderReader): Version['_validator'] | undefined {
+function strongValidatorOf(headers: HeaderReader): ResourceVersion['_validator'] | undefined {
   const etag = headers.header('etag');
   // A client that has an entity tag, even a weak one, may not send a date in `If-Range`.
   if (etag !== undefined) return /^"[^"]*"$/.test(etag) ? 'etag' : undefined;
   const dateOf = (name: string): number => Date.parse(headers.header(name) ?? '');
-  return dateOf('date') - dateOf('last-modified') >= SETTLED_MS ? 'last-modified' : undefined;
+  return dateOf('date') - dateOf('last-modified') >= MIN_LAST_MODIFIED_AGE_MS
+    ? 'last-modified'
+    : undefined;
 }
 
 /** The version that the response to a GET holds, if the rest of it can be asked for. */
 export function versionOf(
   response: TransportResponse,
   path: string | undefined,
-): Version | undefined {
+): ResourceVersion | undefined {
   const headers = readHeaders(response.headers);
   const validator = strongValidatorOf(headers);
-  const part = partOf(response.status, headers);
+  const part = rangeOf(response.status, headers);
   if (!validator || !part || isEncoded(headers)) return undefined;
   if (headers.header('accept-ranges')?.toLowerCase() === 'none') return undefined;
   return { _validator: validator, _value: headers.header(validator) ?? '', _path: path, ...part };
 }
 
 /** The headers that ask for the rest, from `offset`. */
-export function askForRest(version: Version, offset: number): ExtraHeaders {
+export function resumeHeaders(version: ResourceVersion, offset: number): ExtraHeaders {
   const { _end: end, _size: size } = version;
   return {
     range: `bytes=${offset}-${end === undefined || end === size ? '' : end - 1}`,
@@ -71,7 +73,11 @@ export function askForRest(version: Version, offset: number): ExtraHeaders {
 }
 
 /** Whether it says that nothing lies past `offset`: the cut came after the last byte. */
-export const endsAt = (response: TransportResponse, version: Version, offset: number): boolean =>
+export const endsAt = (
+  response: TransportResponse,
+  version: ResourceVersion,
+  offset: number,
+): boolean =>
   response.status === 416 &&
   version._end === undefined &&
   readHeaders(response.headers).header('content-range') === `bytes */${offset}` &&
@@ -84,11 +90,11 @@ export const endsAt = (response: TransportResponse, version: Version, offset: nu
 export function continuationOf(
   response: TransportResponse,
   path: string | undefined,
-  version: Version,
+  version: ResourceVersion,
   offset: number,
-): Version | string {
+): ResourceVersion | string {
   const headers = readHeaders(response.headers);
-  const part = partOf(response.status, headers);
+  const part = rangeOf(response.status, headers);
   // A 206 repeats the entity tag, but need not repeat the date.
   const isImplied = response.status === 206 && version._validator === 'last-modified';
   const value = headers.header(version._validator) ?? (isImplied ? version._value : undefined);
@@ -99,6 +105,6 @@ export function continuationOf(
   if (isEncoded(headers)) return 'the rest came content-encoded';
   if (!part || part._start > offset) return 'the server sent another range than was asked for';
   const end = version._end ?? size;
-  const mayGoOn = response.status === 206 && end === undefined;
-  return { ...version, _start: part._start, _end: end, _size: size, _mayGoOn: mayGoOn };
+  const mayHaveMore = response.status === 206 && end === undefined;
+  return { ...version, _start: part._start, _end: end, _size: size, _mayHaveMore: mayHaveMore };
 }

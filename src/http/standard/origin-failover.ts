@@ -45,8 +45,8 @@ function originsIn(given: unknown): string[] {
       `${OWNER}: origins[${i}] must be an origin such as "https://api.example.com", with no path, query or credentials`,
     );
   });
-  const twice = origins.find((origin, i) => origins.indexOf(origin) < i);
-  if (twice) throw new TypeError(`${OWNER}: origins has ${twice} twice`);
+  const duplicate = origins.find((origin, i) => origins.indexOf(origin) < i);
+  if (duplicate) throw new TypeError(`${OWNER}: origins has ${duplicate} twice`);
   return origins;
 }
 
@@ -80,11 +80,11 @@ export class OriginFailover extends PolicyBase implements OriginRouter {
    * Also what a retry can wait out: every origin has asked for a wait, or the one that was picked
    * went out while the call stood in its queue.
    */
-  _orRefusals<T>(transient: Matcher<T>): Matcher<T> {
-    const isOfOrigin = (error: BrokenCircuitError): boolean =>
+  _orRetryableRejections<T>(transient: Matcher<T>): Matcher<T> {
+    const isOriginCircuit = (error: BrokenCircuitError): boolean =>
       !(error instanceof IsolatedCircuitError) &&
       error.policy.startsWith(`${this.#failover.name}:`);
-    return transient.or(RateLimitRejectedError).or(BrokenCircuitError, isOfOrigin);
+    return transient.or(RateLimitRejectedError).or(BrokenCircuitError, isOriginCircuit);
   }
 
   _originAt(context: CallContext): string | undefined {

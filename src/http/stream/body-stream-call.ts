@@ -1,0 +1,124 @@
+import {
+  closeScope,
+  dispose,
+  returned,
+  type CallContext,
+  type CancelScope,
+  type PolicyBase,
+} from '../../engine/index.js';
+import { sourceOf, type Source } from '../../stream/source.js';
+import { Streams, type StreamSettings } from '../../stream/streams.js';
+import { cannotResume } from '../errors.js';
+import type { HttpCall } from '../http-call.js';
+import type { BodyAdapter, TransportResponse } from '../transport.js';
+import { parseUrl } from '../url.js';
+import { BodyReader, type BodyChunk } from './body-reader.js';
+import { callerBodyOf } from './caller-body.js';
+import { continuationOf, endsAt, resumeHeaders, versionOf } from './range-validator.js';
+
+/** What an attempt got. Without a feed, its response is given out as it is. */
+interface OpenedResponse {
+  readonly _response: TransportResponse;
+  readonly _reader: BodyReader | undefined;
+  /** Whether the call goes on for as long as the body. */
+  readonly _keepsCallOpen: boolean;
+}
+
+const noBody = (): Source => sourceOf([], true) as Source;
+
+/** One call whose response's body is a stream. The result of each attempt is a response. */
+export class BodyStreamCall extends Streams {
+  readonly #httpCall: HttpCall;
+  readonly #bodyAdapter: BodyAdapter<TransportResponse>;
+
+  constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings, httpCall: HttpCall) {
+    super(policy, root, settings);
+    this.#httpCall = httpCall;
+    this.#bodyAdapter = httpCall._transport._bodyAdapter as BodyAdapter<TransportResponse>;
+  }
+
+  /** The call's action. */
+  readonly _attempt = async (outer: CallContext): Promise<TransportResponse> => {
+    const last = this._resumptionOf(outer)?._last as BodyChunk | undefined;
+    let opened!: OpenedResponse;
+    let scope!: CancelScope;
+    const stream = await this._commit(outer, async (context) => {
+      scope = context._scope as CancelScope;
+      opened = await (last ? this.#resume(context, last) : this.#open(context));
+      return opened._reader ?? noBody();
+    });
+    const { _response: response, _reader: reader } = opened;
+    if (!reader) {
+      // Reading the flow's end frees it without an abort, which would end a body that we cannot read.
+      await stream.next();
+      scope._link(outer._scope);
+      closeScope(scope, outer, response);
+      return response;
+    }
+    // Not the caller's response, which the flow must not keep alive.
+    stream._result = { status: response.status, headers: response.headers };
+    if (this._resumes && !last && !reader._version) reader._onClose = this.#markPermanent;
+    // The pieces of a continuation go to the body that the caller already has.
+    const result = this.#bodyAdapter._replace(
+      response,
+      callerBodyOf(stream, last ? undefined : reader),
+    );
+    if (opened._keepsCallOpen) this._register(result, stream);
+    return result;
+  };
+
+  readonly #markPermanent = (error: unknown): void => this.#httpCall._markPermanent(error);
+
+  async #open(context: CallContext): Promise<OpenedResponse> {
+    const response = await this.#httpCall._attempt(context);
+    if (response.status >= 300) return this.#commitAtOnce(response);
+    const body = this.#bodyAdapter._take(response);
+    const resumable = this._resumes && this.#httpCall._request._method === 'GET';
+    const version = resumable ? versionOf(response, this.#pathOf(response)) : undefined;
+    return {
+      _response: response,
+      _reader: body && new BodyReader(body, version),
+      _keepsCallOpen: true,
+    };
+  }
+
+  async #resume(
+    context: CallContext,
+    { _offset: offset, _version: previous }: BodyChunk,
+  ): Promise<OpenedResponse> {
+    if (!previous) this.#failToResume('the server gave no strong validator');
+    const response = await this.#httpCall._attempt(context, resumeHeaders(previous, offset));
+    if (endsAt(response, previous, offset)) {
+      dispose(returned(response));
+      return { _response: response, _reader: new BodyReader(noBody()), _keepsCallOpen: true };
+    }
+    if (response.status >= 300) return this.#commitAtOnce(response);
+    const version = continuationOf(response, this.#pathOf(response), previous, offset);
+    if (typeof version === 'string') {
+      dispose(returned(response));
+      this.#failToResume(version);
+    }
+    const reader = new BodyReader(this.#bodyAdapter._take(response) ?? noBody(), version, offset);
+    return { _response: response, _reader: reader, _keepsCallOpen: true };
+  }
+
+  /** A response that is no success holds no slot, though `idleMs` still limits the wait for its body. */
+  #commitAtOnce(response: TransportResponse): OpenedResponse {
+    const body = this.#bodyAdapter._take(response);
+    const reader = body && new BodyReader(body);
+    reader?._queueEmptyChunk();
+    return { _response: response, _reader: reader, _keepsCallOpen: false };
+  }
+
+  #failToResume(why: string): never {
+    const error = cannotResume(this.#httpCall, why);
+    this.#markPermanent(error);
+    throw error;
+  }
+
+  /** Where a redirect led, without the host or the query, which differ among mirrors and signed links. */
+  #pathOf(response: TransportResponse): string | undefined {
+    const { _transport: transport, _request: request } = this.#httpCall;
+    return parseUrl(transport._redirectedTo(response) ?? request._url())?.pathname;
+  }
+}

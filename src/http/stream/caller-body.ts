@@ -1,0 +1,48 @@
+import { ignore } from '../../engine/index.js';
+import { onCollected } from '../../stream/collected.js';
+import type { Flow } from '../../stream/flow.js';
+import type { Source } from '../../stream/source.js';
+import type { BodyChunk, BodyReader } from './body-reader.js';
+
+type Step = IteratorResult<unknown, undefined>;
+
+/** A flow's bytes, for the body that the caller gets. If that is dropped, the flow ends. */
+export function callerBodyOf(stream: Flow, reader: BodyReader | undefined): Source {
+  const callerBody = new CallerBody(stream);
+  if (reader) reader._onComplete = callerBody._drain.bind(callerBody);
+  if (reader?._unreadIfComplete !== undefined) callerBody._drain(reader._unreadIfComplete);
+  const body: Source = {
+    _read: callerBody._read.bind(callerBody),
+    _close: stream.return.bind(stream),
+  };
+  stream._whenClosed(onCollected(body, stream));
+  return body;
+}
+
+class CallerBody {
+  readonly #stream: Flow;
+  readonly #drained: Promise<Step>[] = [];
+
+  constructor(stream: Flow) {
+    this.#stream = stream;
+  }
+
+  /** Ends the flow of a body that has arrived, so that it holds no slot while it waits to be read. */
+  _drain(unread: number): void {
+    // The flow may also hold the piece that committed it, and the last read finds its end.
+    for (let reads = unread + 2; reads > 0; reads--) {
+      const step = this.#stream.next();
+      step.catch(ignore);
+      this.#drained.push(step);
+    }
+  }
+
+  async _read(): Promise<Step> {
+    for (;;) {
+      const step = await (this.#drained.shift() ?? this.#stream.next());
+      if (step.done) return step;
+      const { _bytes: bytes } = step.value as BodyChunk;
+      if (bytes.length) return { done: false, value: bytes };
+    }
+  }
+}
