@@ -64,13 +64,13 @@ export function dependencyCall<Request = void, Result = unknown, F = never, Poli
     'name',
     'execute',
   );
-  const { name, execute, fallback: substitute, timeoutMs = 5_000 } = options;
+  const { name, execute, fallback: fallbackAction, timeoutMs = 5_000 } = options;
   const layers = [
-    substitute &&
+    fallbackAction &&
       fallback({
         action: ({ outcome, context }) => {
           const request = getAttribute(toCallContext(context), REQUEST) as Request;
-          return substitute({ request, error: errorOrValue(outcome), context });
+          return fallbackAction({ request, error: errorOrValue(outcome), context });
         },
       }),
     timeout({ name, ms: timeoutMs }),

@@ -44,18 +44,18 @@ export function partition<P extends AnyPolicy>(
   return new PartitionPolicy(options);
 }
 
-interface Part extends Linked<Part> {
+interface Partition extends Linked<Partition> {
   readonly _key: string;
   readonly _policy: PolicyBase;
-  _calls: number;
+  _callsInFlight: number;
 }
 
 class PartitionPolicy extends Router {
   declare readonly _settings: { maxKeys: number };
   readonly #options: PartitionOptions<AnyPolicy>;
-  readonly #parts = new Map<string, Part>();
+  readonly #partitions = new Map<string, Partition>();
   /** The parts with no call in flight, least recently used first. */
-  readonly #idle = new LinkedList<Part>();
+  readonly #idle = new LinkedList<Partition>();
 
   constructor(options: PartitionOptions<AnyPolicy>) {
     super('partition', options.name, { maxKeys: options.maxKeys ?? 1_000 });
@@ -63,11 +63,11 @@ class PartitionPolicy extends Router {
   }
 
   override _inner(): readonly PolicyBase[] {
-    return Array.from(this.#parts.values(), (part) => part._policy);
+    return Array.from(this.#partitions.values(), (entry) => entry._policy);
   }
 
   override _keys(): readonly string[] {
-    return [...this.#parts.keys()];
+    return [...this.#partitions.keys()];
   }
 
   override _sample(): PolicyBase | undefined {
@@ -85,15 +85,15 @@ class PartitionPolicy extends Router {
   }
 
   override _state(): Record<string, unknown> {
-    return { keys: this.#parts.size };
+    return { keys: this.#partitions.size };
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const part = this.#acquire(
+    const entry = this.#acquire(
       resolveOption('partition', 'key', this.#options.key, context, STRING),
     );
-    return onRunEnd(this._route(part._policy, next, context), context, () => {
-      if (!--part._calls) this.#idle._push(part);
+    return onRunEnd(this._route(entry._policy, next, context), context, () => {
+      if (!--entry._callsInFlight) this.#idle._push(entry);
       this.#evict();
     });
   }
@@ -102,27 +102,33 @@ class PartitionPolicy extends Router {
     return requirePolicy('partition', 'the result of create', this.#options.create(key));
   }
 
-  #acquire(key: string): Part {
-    let part = this.#parts.get(key);
-    if (part) {
-      if (!part._calls++) this.#idle._remove(part);
-      return part;
+  #acquire(key: string): Partition {
+    let entry = this.#partitions.get(key);
+    if (entry) {
+      if (!entry._callsInFlight++) this.#idle._remove(entry);
+      return entry;
     }
     const policy = this.#create(key);
-    part = { _key: key, _policy: policy, _calls: 1, _previous: undefined, _next: undefined };
-    this.#parts.set(key, part);
+    entry = {
+      _key: key,
+      _policy: policy,
+      _callsInFlight: 1,
+      _previous: undefined,
+      _next: undefined,
+    };
+    this.#partitions.set(key, entry);
     this._attachInner(policy);
     this.#evict();
-    return part;
+    return entry;
   }
 
   /** While every part is busy there may be more than `maxKeys`; they go as their calls end. */
   #evict(): void {
-    while (this.#parts.size > this._settings.maxKeys && this.#idle._first) {
-      const part = this.#idle._first;
-      this.#idle._remove(part);
-      this.#parts.delete(part._key);
-      this._detachInner(part._policy);
+    while (this.#partitions.size > this._settings.maxKeys && this.#idle._first) {
+      const entry = this.#idle._first;
+      this.#idle._remove(entry);
+      this.#partitions.delete(entry._key);
+      this._detachInner(entry._policy);
     }
   }
 }

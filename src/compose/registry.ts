@@ -33,12 +33,12 @@ export class PolicyRegistry<
   /** Adds or replaces a policy. Calls in flight finish on the old one. */
   set<Name extends keyof Policies & string>(name: Name, policy: Policies[Name]): this {
     check(OWNER, 'the name', name, STRING);
-    const core = requirePolicy(OWNER, 'the policy', policy);
+    const resolved = requirePolicy(OWNER, 'the policy', policy);
     const ref = this.#refs.get(name);
-    if (ref && holds(core, ref))
+    if (ref && contains(resolved, ref))
       throw new TypeError(`${OWNER}: the policy named ${formatValue(name)} holds a ref to itself`);
-    this.#policies.set(name, core);
-    ref?._point(core);
+    this.#policies.set(name, resolved);
+    ref?._pointAt(resolved);
     return this;
   }
 
@@ -55,7 +55,7 @@ export class PolicyRegistry<
 
   /** Whether there was such a policy. Calls through its ref fail until another is set. */
   delete(name: keyof Policies & string): boolean {
-    this.#refs.get(name)?._point(undefined);
+    this.#refs.get(name)?._pointAt(undefined);
     return this.#policies.delete(name);
   }
 
@@ -75,7 +75,7 @@ export class PolicyRegistry<
     let ref = this.#refs.get(check(OWNER, 'the name', name, STRING));
     if (!ref) {
       this.#refs.set(name, (ref = new RefPolicy('ref', name)));
-      ref._point(this.#policies.get(name));
+      ref._pointAt(this.#policies.get(name));
     }
     return ref;
   }
@@ -86,25 +86,25 @@ export class PolicyRegistry<
   }
 }
 
-const holds = (policy: PolicyBase, sought: PolicyBase): boolean =>
-  policy === sought || policy._inner().some((inner) => holds(inner, sought));
+const contains = (policy: PolicyBase, sought: PolicyBase): boolean =>
+  policy === sought || policy._inner().some((inner) => contains(inner, sought));
 
 class RefPolicy extends Router {
   override readonly _makesPolicies = false;
-  #target: PolicyBase | undefined;
+  #current: PolicyBase | undefined;
 
-  _point(target: PolicyBase | undefined): void {
-    if (this.#target) this._detachInner(this.#target);
-    this.#target = target;
-    if (target) this._attachInner(target);
+  _pointAt(policy: PolicyBase | undefined): void {
+    if (this.#current) this._detachInner(this.#current);
+    this.#current = policy;
+    if (policy) this._attachInner(policy);
   }
 
   override _inner(): readonly PolicyBase[] {
-    return this.#target ? [this.#target] : [];
+    return this.#current ? [this.#current] : [];
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    if (!this.#target) throw missing(this.name);
-    return this._route(this.#target, next, context);
+    if (!this.#current) throw missing(this.name);
+    return this._route(this.#current, next, context);
   }
 }

@@ -48,7 +48,7 @@ type PolicyDecorator<T, F> = {
 };
 
 /** For a method under two of these decorators, whose source the upper one cannot see. */
-const parametersOfGuarded = new WeakMap<object, number>();
+const parameterCounts = new WeakMap<object, number>();
 
 /**
  * Decorates a method to run through a policy. A function picks the policy from the instance on each
@@ -62,9 +62,9 @@ export function usePolicy<T = unknown, F = never>(
   checkOptions('usePolicy', options, { passContext: BOOLEAN, optionsFromArgs: FUNCTION });
   const { passContext, optionsFromArgs } = options;
 
-  const guard = (method: (...args: never[]) => unknown): AsyncMethod => {
-    const parameters = parametersOfGuarded.get(method) ?? countParameters(method);
-    async function guarded(this: unknown, ...args: never[]): Promise<unknown> {
+  const decorate = (method: (...args: never[]) => unknown): AsyncMethod => {
+    const parameterCount = parameterCounts.get(method) ?? countParameters(method);
+    async function decorated(this: unknown, ...args: never[]): Promise<unknown> {
       const chosen = resolveOption(
         'usePolicy',
         'the policy function',
@@ -72,23 +72,24 @@ export function usePolicy<T = unknown, F = never>(
         this as never,
         POLICY,
       ) as Policy;
-      const given = optionsFromArgs?.apply(this, args);
-      if (!passContext) return await chosen.execute(() => method.apply(this, args), given);
+      const executeOptions = optionsFromArgs?.apply(this, args);
+      if (!passContext) return await chosen.execute(() => method.apply(this, args), executeOptions);
       // The caller may have filled the context's place, with its own context or with `undefined`.
       const last = (args as unknown[]).at(-1);
       const parent =
         args.length >= method.length && allows(CONTEXT, last) ? (last as Context) : undefined;
-      if (parent ?? (last === undefined && args.length === parameters)) args = args.slice(0, -1);
+      if (parent ?? (last === undefined && args.length === parameterCount))
+        args = args.slice(0, -1);
       // Skips the optional parameters that the caller left out.
-      args.length = Math.max(args.length, parameters - 1);
+      args.length = Math.max(args.length, parameterCount - 1);
       return await chosen.execute(
         (context) => method.apply(this, [...args, context as never]),
-        parent ? { parent, ...given } : given,
+        parent ? { parent, ...executeOptions } : executeOptions,
       );
     }
-    parametersOfGuarded.set(guarded, parameters);
-    copyMetadata(method, guarded);
-    return Object.defineProperties(guarded, {
+    parameterCounts.set(decorated, parameterCount);
+    copyMetadata(method, decorated);
+    return Object.defineProperties(decorated, {
       name: { value: method.name },
       length: { value: method.length },
     });
@@ -100,7 +101,7 @@ export function usePolicy<T = unknown, F = never>(
       ? getProperty(context, 'kind') === 'method' && target
       : descriptor?.value;
     if (!isFunction(method)) throw new TypeError('usePolicy: only a method can be decorated');
-    return standard ? guard(method) : { ...descriptor, value: guard(method) };
+    return standard ? decorate(method) : { ...descriptor, value: decorate(method) };
   }) as PolicyDecorator<T, F>;
 }
 
