@@ -1,9 +1,9 @@
 import type { PolicyBase } from '../engine/index.js';
-import { withoutTarget } from './event-facts.js';
-import type { Label, Labels, Measure } from './measures.js';
+import { withoutTarget } from './event-fields.js';
+import type { Label, Labels, MetricDefinition } from './metric-definitions.js';
 
 /** A figure that is read from live state, and that can be added up over policies. */
-export interface Gauge extends Measure {
+export interface GaugeDefinition extends MetricDefinition {
   /** The kinds of policy that have it. The shared and the adaptive ones end in the same words. */
   readonly _kinds: RegExp;
   _read(policy: PolicyBase): [value: number, labels?: Labels][];
@@ -12,7 +12,7 @@ export interface Gauge extends Measure {
 const POLICY_LABELS: readonly Label[] = ['pipeline', 'policy', 'target'];
 
 /** Counts calls, by the field of a policy's state or settings that the name ends in. */
-const calls = (name: string, kinds: RegExp, which: string): Gauge => ({
+const callCountGauge = (name: string, kinds: RegExp, which: string): GaugeDefinition => ({
   name,
   description: `Number of calls ${which}.`,
   unit: '{call}',
@@ -26,7 +26,12 @@ const calls = (name: string, kinds: RegExp, which: string): Gauge => ({
 });
 
 /** Counts the policies that are in each state. */
-const states = (thing: string, kinds: RegExp, label: Label, all: readonly string[]): Gauge => ({
+const stateGauge = (
+  thing: string,
+  kinds: RegExp,
+  label: Label,
+  all: readonly string[],
+): GaugeDefinition => ({
   name: `${thing}.state`,
   description: `Number of ${thing}s in each state.`,
   unit: `{${thing}}`,
@@ -40,19 +45,19 @@ const states = (thing: string, kinds: RegExp, label: Label, all: readonly string
   },
 });
 
-export const allGauges = (): Gauge[] => [
-  states('circuit', /circuitBreaker$/i, 'state', ['closed', 'open', 'half-open', 'isolated']),
-  calls('bulkhead.active', /bulkhead$/i, 'that hold a slot in a bulkhead'),
-  calls('bulkhead.queued', /bulkhead$/i, 'that wait for a slot in a bulkhead'),
-  calls('bulkhead.limit', /bulkhead$/i, 'that a bulkhead lets run at once'),
-  calls('rate_limit.queued', /rateLimit$/i, 'that wait for quota'),
-  states('gate', /^gate$/, 'gate_state', ['open', 'paused', 'closed']),
-  calls('gate.active', /^gate$/, 'inside a gate'),
-  calls('gate.queued', /^gate$/, 'that wait at a paused gate'),
+export const allGauges = (): GaugeDefinition[] => [
+  stateGauge('circuit', /circuitBreaker$/i, 'state', ['closed', 'open', 'half-open', 'isolated']),
+  callCountGauge('bulkhead.active', /bulkhead$/i, 'that hold a slot in a bulkhead'),
+  callCountGauge('bulkhead.queued', /bulkhead$/i, 'that wait for a slot in a bulkhead'),
+  callCountGauge('bulkhead.limit', /bulkhead$/i, 'that a bulkhead lets run at once'),
+  callCountGauge('rate_limit.queued', /rateLimit$/i, 'that wait for quota'),
+  stateGauge('gate', /^gate$/, 'gate_state', ['open', 'paused', 'closed']),
+  callCountGauge('gate.active', /^gate$/, 'inside a gate'),
+  callCountGauge('gate.queued', /^gate$/, 'that wait at a paused gate'),
 ];
 
 /** An attached policy, as the gauges see it. */
-export interface Gauged {
+export interface AttachedPolicy {
   readonly _policy: PolicyBase;
   readonly _pipeline: string;
   /** The label for an inner policy's name. */
@@ -62,19 +67,22 @@ export interface Gauged {
 }
 
 /** A gauge's series, by a key that is the same from one reading to the next. */
-export type Readings = Map<string, { readonly labels: Labels; value: number }>;
+export type GaugeReadings = Map<string, { readonly labels: Labels; value: number }>;
 
 /**
  * Reads one gauge from live state, so that calls pay nothing for it. Policies that have the same
  * labels, as a partition's do, are added up; one that is reached twice counts once.
  */
-export function readGauge(gauge: Gauge, attached: Iterable<Gauged>): Readings {
-  const readings: Readings = new Map();
-  const seenBy = new Map<string, Set<PolicyBase>>();
-  for (const gauged of attached) {
-    const { _pipeline: pipeline, _nameOf: nameOf, _targetOf: targetOf } = gauged;
-    const seen = seenBy.get(pipeline) ?? new Set();
-    seenBy.set(pipeline, seen);
+export function readGauge(
+  gauge: GaugeDefinition,
+  attached: Iterable<AttachedPolicy>,
+): GaugeReadings {
+  const readings: GaugeReadings = new Map();
+  const seenByPipeline = new Map<string, Set<PolicyBase>>();
+  for (const attachment of attached) {
+    const { _pipeline: pipeline, _nameOf: nameOf, _targetOf: targetOf } = attachment;
+    const seen = seenByPipeline.get(pipeline) ?? new Set();
+    seenByPipeline.set(pipeline, seen);
     const visit = (policy: PolicyBase, target?: string): void => {
       if (seen.has(policy)) return;
       seen.add(policy);
@@ -88,7 +96,7 @@ export function readGauge(gauge: Gauge, attached: Iterable<Gauged>): Readings {
       const targets = policy._kind === 'failover' ? policy._keys?.() : undefined;
       policy._inner().forEach((inner, i) => visit(inner, targets?.[i] ?? target));
     };
-    visit(gauged._policy);
+    visit(attachment._policy);
   }
   return readings;
 }

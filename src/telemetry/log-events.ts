@@ -15,7 +15,7 @@ import {
   type Rules,
 } from '../engine/index.js';
 import { summarize } from '../faults/summary.js';
-import { detailOf, figuresOf, outcomeOf, policyNameOf, targetNameOf } from './event-facts.js';
+import { detailOf, outcomeOf, policyNameOf, scalarFieldsOf, targetNameOf } from './event-fields.js';
 
 type Levels = Partial<Record<PolicyEvent['type'], LogLevel | false>>;
 
@@ -26,10 +26,10 @@ export interface LogEventsOptions {
   levels?: Levels;
 }
 
-type Line = readonly [LogLevel, message: string];
+type LogFormat = readonly [LogLevel, message: string];
 
 /** Messages are constants, so that lines can be grouped by them and no name can forge one. */
-const LINES: Record<PolicyEvent['type'], Line> = {
+const LOG_FORMATS: Record<PolicyEvent['type'], LogFormat> = {
   retry: ['info', 'retrying'],
   'give-up': ['warn', 'no further attempt'],
   hedge: ['debug', 'hedging'],
@@ -72,20 +72,20 @@ export function logEvents(
   checkOptions('logEvents', options, { name: STRING, levels: OBJECT });
   const { name: pipeline = policy.name } = options;
   const levels = { ...options.levels };
-  const rules = Object.keys(LINES).map((type) => [type, oneOf(...LEVELS, false)]);
+  const rules = Object.keys(LOG_FORMATS).map((type) => [type, oneOf(...LEVELS, false)]);
   checkOptions('logEvents: levels', levels, Object.fromEntries(rules) as Rules<Levels>);
   const filter = logger as { isLevelEnabled?: (level: LogLevel) => boolean };
 
   return policy.subscribe((event) => {
-    const [usualLevel, message] = lineOf(event);
-    const level = levels[event.type] ?? usualLevel;
+    const [defaultLevel, message] = logFormatOf(event);
+    const level = levels[event.type] ?? defaultLevel;
     if (!level || filter.isLevelEnabled?.(level) === false) return undefined;
     return writeLog(logger, level, `lorikeet: ${message}`, fieldsOf(event, pipeline));
   });
 }
 
-function lineOf(event: PolicyEvent): Line {
-  const [level, message] = LINES[event.type];
+function logFormatOf(event: PolicyEvent): LogFormat {
+  const [level, message] = LOG_FORMATS[event.type];
   if (event.type === 'rejected' && event.observeOnly) return ['info', 'call would be rejected'];
   if (event.type === 'dependency-call' && event.status === 'failed') return ['error', message];
   // An operator asked for it.
@@ -96,7 +96,7 @@ function lineOf(event: PolicyEvent): Line {
 function fieldsOf(event: PolicyEvent, pipeline: string): object {
   const { type, context } = event;
   const outcome = outcomeOf(event);
-  const figures = figuresOf(event);
+  const scalars = scalarFieldsOf(event);
   const fields: object = {
     event: type,
     detail: detailOf(event),
@@ -107,7 +107,7 @@ function fieldsOf(event: PolicyEvent, pipeline: string): object {
     operationKey: context?.operationKey,
     attempt: context?.attempt,
     // Nested, so that a custom field named `level` or `time` cannot replace the logger's own.
-    ...(type === 'custom' ? { fields: figures } : figures),
+    ...(type === 'custom' ? { fields: scalars } : scalars),
     ...(outcome && summarize(outcome)),
   };
   return Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined));

@@ -6,11 +6,18 @@ import {
   type PolicyBase,
   type Rules,
 } from '../engine/index.js';
-import { detachAll, type Detach } from './attach.js';
-import { faultOf, noteGiveUp, SUCCEEDED, watchAttempt, watchCall, type Report } from './endings.js';
-import { detailOf, outcomeOf, policyNameOf, targetNameAt, targetNameOf } from './event-facts.js';
-import type { Gauged } from './gauges.js';
-import type { Labels } from './measures.js';
+import { detachAll, type Detach } from './detach.js';
+import { detailOf, outcomeOf, policyNameOf, targetNameAt, targetNameOf } from './event-fields.js';
+import type { AttachedPolicy } from './gauges.js';
+import type { Labels } from './metric-definitions.js';
+import {
+  errorTypeLabelOf,
+  observeAttempt,
+  observeCall,
+  recordGiveUp,
+  SUCCEEDED,
+  type StatusListener,
+} from './outcome-status.js';
 
 export interface MetricsOptions {
   /** The value of the pipeline label. Default: the policy's name. */
@@ -32,53 +39,58 @@ export interface Instruments {
   _call(seconds: number, attributes: Attributes): void;
   _attempt(seconds: number, attributes: Attributes): void;
   _event(attributes: Attributes): void;
-  _gauge(attached: Gauged): Detach;
+  _gauge(attached: AttachedPolicy): Detach;
 }
 
 /** How many values one attachment gives a label that the user's code fills. */
-const MAX_VALUES = 100;
+const MAX_LABEL_VALUES = 100;
 
-/** Passes on the first `MAX_VALUES` distinct values, and OpenTelemetry's catch-all for the rest. */
-function bounded(): <Value extends string | undefined>(value: Value) => Value | string {
+/** Passes on the first `MAX_LABEL_VALUES` distinct values, and OpenTelemetry's catch-all for the rest. */
+function cardinalityLimiter(): <Value extends string | undefined>(value: Value) => Value | string {
   const seen = new Set<string>();
   return (value) => {
     if (value === undefined || seen.has(value)) return value;
-    if (seen.size >= MAX_VALUES) return '_OTHER';
+    if (seen.size >= MAX_LABEL_VALUES) return '_OTHER';
     seen.add(value);
     return value;
   };
 }
 
 /** Records a policy's calls, attempts, events and state. */
-export function measure(
+export function attachMetrics(
   policy: PolicyBase,
   instruments: Instruments,
   options: MetricsOptions,
 ): Detach {
   const { name: pipeline = policy.name, operationKey } = options;
-  const [nameOf, keyOf, typeOf, wordOf] = [bounded(), bounded(), bounded(), bounded()];
-  const boundedTarget = bounded();
+  const [limitPolicyName, limitOperation, limitErrorType, limitDetail] = [
+    cardinalityLimiter(),
+    cardinalityLimiter(),
+    cardinalityLimiter(),
+    cardinalityLimiter(),
+  ];
+  const limitTarget = cardinalityLimiter();
   const targetOf = (name: string | undefined): string | undefined =>
-    instruments._knowsTargets && boundedTarget(name);
+    instruments._knowsTargets && limitTarget(name);
   const operationOf = (context: Context | undefined): string | undefined =>
-    operationKey ? keyOf(context?.operationKey) : undefined;
-  const usual = instruments._attributes({ pipeline, status: SUCCEEDED.status });
+    operationKey ? limitOperation(context?.operationKey) : undefined;
+  const successAttributes = instruments._attributes({ pipeline, status: SUCCEEDED.status });
   let attached = true;
 
   const reportTo =
-    (histogram: '_call' | '_attempt'): Report =>
-    (ending, durationMs, context) => {
+    (histogram: '_call' | '_attempt'): StatusListener =>
+    (outcomeStatus, durationMs, context) => {
       if (!attached) return;
       const operation = operationOf(context);
       const target = histogram === '_attempt' ? targetOf(targetNameAt(context)) : undefined;
       const attributes =
-        ending === SUCCEEDED && operation === undefined && target === undefined
-          ? usual
+        outcomeStatus === SUCCEEDED && operation === undefined && target === undefined
+          ? successAttributes
           : instruments._attributes({
               pipeline,
               operation,
-              status: ending.status,
-              error_type: typeOf(ending.errorType),
+              status: outcomeStatus.status,
+              error_type: limitErrorType(outcomeStatus.errorType),
               target,
             });
       instruments[histogram](durationMs / 1000, attributes);
@@ -90,34 +102,34 @@ export function measure(
     instruments._gauge({
       _policy: policy,
       _pipeline: pipeline,
-      _nameOf: nameOf,
+      _nameOf: limitPolicyName,
       _targetOf: targetOf,
     }),
     intercept(
       policy,
       (run) => (next, context) =>
-        watchCall(
+        observeCall(
           run,
-          (inner) => watchAttempt(next, inner, reportAttempt),
+          (inner) => observeAttempt(next, inner, reportAttempt),
           context._derive(),
           reportCall,
         ),
     ),
     policy.subscribe((event) => {
-      noteGiveUp(event);
+      recordGiveUp(event);
       const outcome = outcomeOf(event);
       let detail = detailOf(event);
-      if (event.type === 'custom') detail = wordOf(detail);
-      if (event.type === 'failover') detail = boundedTarget(detail);
+      if (event.type === 'custom') detail = limitDetail(detail);
+      if (event.type === 'failover') detail = limitTarget(detail);
       instruments._event(
         instruments._attributes({
           pipeline,
-          policy: nameOf(policyNameOf(event)),
+          policy: limitPolicyName(policyNameOf(event)),
           target: targetOf(targetNameOf(event)),
           operation: operationOf(event.context),
           event: event.type,
           detail,
-          error_type: typeOf(outcome && faultOf(outcome)),
+          error_type: limitErrorType(outcome && errorTypeLabelOf(outcome)),
         }),
       );
     }),

@@ -5,12 +5,24 @@ import {
   policyOf,
   type PolicySource,
 } from '../engine/index.js';
-import { detachAll } from './attach.js';
-import { allGauges, readGauge, type Gauge, type Gauged, type Readings } from './gauges.js';
-import { ATTEMPT_DURATION, BUCKETS, CALL_DURATION, EVENTS, type Measure } from './measures.js';
-import { measure, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
+import { detachAll } from './detach.js';
+import {
+  allGauges,
+  readGauge,
+  type AttachedPolicy,
+  type GaugeDefinition,
+  type GaugeReadings,
+} from './gauges.js';
+import {
+  ATTEMPT_DURATION,
+  BUCKETS,
+  CALL_DURATION,
+  EVENTS,
+  type MetricDefinition,
+} from './metric-definitions.js';
+import { attachMetrics, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
 import { attributesOf, type GaugeCallback, type Meter, type Tracer } from './otel-api.js';
-import { trace } from './spans.js';
+import { attachTracing } from './spans.js';
 
 export interface OpenTelemetryOptions extends MetricsOptions {
   /** Takes the metrics. Get it after the SDK is registered: an earlier one stays a no-op. */
@@ -34,29 +46,29 @@ export function openTelemetry(source: PolicySource, options: OpenTelemetryOption
   const { meter, tracer } = options;
   if (!meter && !tracer) throw new TypeError('openTelemetry: give a meter, a tracer or both');
   return detachAll(
-    meter && measure(policy, instrumentsOf(meter), options),
-    tracer && trace(policy, tracer, options),
+    meter && attachMetrics(policy, instrumentsOf(meter), options),
+    tracer && attachTracing(policy, tracer, options),
   );
 }
 
-const nameOf = ({ name }: Measure): string => `lorikeet.${name}`;
-const optionsOf = ({ description, unit }: Measure): object => ({ description, unit });
+const nameOf = ({ name }: MetricDefinition): string => `lorikeet.${name}`;
+const optionsOf = ({ description, unit }: MetricDefinition): object => ({ description, unit });
 
 const instrumentsByMeter = new WeakMap<Meter, Instruments>();
 
 function instrumentsOf(meter: Meter): Instruments {
   const shared = instrumentsByMeter.get(meter);
   if (shared) return shared;
-  const histogram = (of: Measure): ReturnType<Meter['createHistogram']> =>
-    meter.createHistogram(nameOf(of), {
-      ...optionsOf(of),
+  const histogram = (definition: MetricDefinition): ReturnType<Meter['createHistogram']> =>
+    meter.createHistogram(nameOf(definition), {
+      ...optionsOf(definition),
       advice: { explicitBucketBoundaries: [...BUCKETS] },
     });
   const calls = histogram(CALL_DURATION);
   const attempts = histogram(ATTEMPT_DURATION);
   const events = meter.createCounter(nameOf(EVENTS), optionsOf(EVENTS));
-  const gauged = new Set<Gauged>();
-  const gauges = allGauges().map((gauge) => observeGauge(meter, gauge, gauged));
+  const attachments = new Set<AttachedPolicy>();
+  const gauges = allGauges().map((gauge) => observeGauge(meter, gauge, attachments));
   const instruments: Instruments = {
     _attributes: attributesOf,
     _knowsTargets: true,
@@ -64,10 +76,10 @@ function instrumentsOf(meter: Meter): Instruments {
     _attempt: (seconds, attributes) => attempts.record(seconds, attributes),
     _event: (attributes) => events.add(1, attributes),
     _gauge(attached) {
-      gauged.add(attached);
+      attachments.add(attached);
       for (const update of gauges) update();
       return () => {
-        gauged.delete(attached);
+        attachments.delete(attached);
         for (const update of gauges) update();
       };
     },
@@ -78,21 +90,25 @@ function instrumentsOf(meter: Meter): Instruments {
 
 /**
  * Makes the instrument for a gauge. Returns the function that adds or removes its callback after
- * `gauged` changed.
+ * `attachments` changed.
  *
  * It is an up-down counter, so that a view which drops an attribute gets the sum. Not an observable
  * one: of those, the JavaScript SDK keeps only the last value under such a view. So an instrument
  * that observes nothing tells when metrics are collected, and the changes are added then.
  */
-function observeGauge(meter: Meter, of: Gauge, gauged: Set<Gauged>): () => void {
-  const counter = meter.createUpDownCounter?.(nameOf(of), optionsOf(of));
+function observeGauge(
+  meter: Meter,
+  definition: GaugeDefinition,
+  attachments: Set<AttachedPolicy>,
+): () => void {
+  const counter = meter.createUpDownCounter?.(nameOf(definition), optionsOf(definition));
   const gauge = counter
     ? meter.createObservableGauge('lorikeet.collection')
-    : meter.createObservableGauge(nameOf(of), optionsOf(of));
-  let last: Readings = new Map();
+    : meter.createObservableGauge(nameOf(definition), optionsOf(definition));
+  let last: GaugeReadings = new Map();
   let observing = false;
   const callback: GaugeCallback = (result) => {
-    const readings = readGauge(of, gauged);
+    const readings = readGauge(definition, attachments);
     // Series that have gone are set to zero, or a breaker that was detached or replaced while open
     // would look open for ever.
     for (const [key, { labels }] of new Map([...last, ...readings])) {
@@ -102,10 +118,10 @@ function observeGauge(meter: Meter, of: Gauge, gauged: Set<Gauged>): () => void 
     }
     last = readings;
     // Deferred: the SDK is going through its list of callbacks, and would skip the next one.
-    if (!gauged.size) void Promise.resolve().then(update);
+    if (!attachments.size) void Promise.resolve().then(update);
   };
   const update = (): void => {
-    const needed = gauged.size > 0 || last.size > 0;
+    const needed = attachments.size > 0 || last.size > 0;
     if (needed === observing) return;
     observing = needed;
     if (needed) gauge.addCallback(callback);

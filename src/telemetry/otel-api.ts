@@ -1,4 +1,4 @@
-import { presentLabels, type Label, type Labels } from './measures.js';
+import { presentLabels, type Label, type Labels } from './metric-definitions.js';
 
 // The parts of `@opentelemetry/api` that are used here, by shape, so that the published types
 // compile without that package.

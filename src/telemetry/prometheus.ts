@@ -6,16 +6,16 @@ import {
   type PolicySource,
   type Rule,
 } from '../engine/index.js';
-import { allGauges, readGauge, type Gauged } from './gauges.js';
+import { allGauges, readGauge, type AttachedPolicy } from './gauges.js';
 import {
   ATTEMPT_DURATION,
   BUCKETS,
   CALL_DURATION,
   EVENTS,
   presentLabels,
-  type Measure,
-} from './measures.js';
-import { measure, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
+  type MetricDefinition,
+} from './metric-definitions.js';
+import { attachMetrics, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
 
 type LabelValues = Record<string, string>;
 
@@ -25,7 +25,7 @@ interface Registry {
 }
 
 /** The part of the `prom-client` module that is used here. */
-interface Client {
+interface PromClient {
   readonly register: Registry;
   readonly Counter: new (config: never) => unknown;
   readonly Gauge: new (config: never) => unknown;
@@ -34,7 +34,7 @@ interface Client {
 
 export interface PrometheusOptions extends MetricsOptions {
   /** The `prom-client` or `@prometheus-io/client` module. */
-  client: Client;
+  client: PromClient;
   /** Where the metrics go. Any number of policies may share it. Default: `client.register`. */
   registry?: Registry;
   /** What every metric's name starts with. Default: `'lorikeet_'`. */
@@ -59,7 +59,7 @@ export function prometheus(source: PolicySource, options: PrometheusOptions): ()
     {
       client: objectWithMethod(
         'the prom-client module',
-        (value: Partial<Client>) => value.Histogram,
+        (value: Partial<PromClient>) => value.Histogram,
       ),
       registry: REGISTRY,
       prefix: PREFIX,
@@ -68,7 +68,11 @@ export function prometheus(source: PolicySource, options: PrometheusOptions): ()
     'client',
   );
   const { client, registry = client.register, prefix = 'lorikeet_' } = options;
-  return measure(policy, instrumentsOf(client, registry, prefix.replace(/[^_]$/, '$&_')), options);
+  return attachMetrics(
+    policy,
+    instrumentsOf(client, registry, prefix.replace(/[^_]$/, '$&_')),
+    options,
+  );
 }
 
 interface Metric {
@@ -78,17 +82,17 @@ interface Metric {
   reset(): void;
 }
 
-function instrumentsOf(client: Client, registry: Registry, prefix: string): Instruments {
-  const nameOf = (of: Measure): string =>
+function instrumentsOf(client: PromClient, registry: Registry, prefix: string): Instruments {
+  const nameOf = (definition: MetricDefinition): string =>
     prefix +
-    of.name.replaceAll('.', '_') +
-    (of === EVENTS ? '_total' : of.unit === 's' ? '_seconds' : '');
+    definition.name.replaceAll('.', '_') +
+    (definition === EVENTS ? '_total' : definition.unit === 's' ? '_seconds' : '');
 
   // Kept on a metric, not in this module: so they go with `registry.clear()`, and are found again
   // by another copy of the package or after a hot reload.
-  const slot = Symbol.for('lorikeet.instruments.v1');
+  const instrumentsKey = Symbol.for('lorikeet.instruments.v1');
   const first = registry.getSingleMetric(nameOf(CALL_DURATION));
-  const shared = (first as Record<symbol, Instruments | undefined> | undefined)?.[slot];
+  const shared = (first as Record<symbol, Instruments | undefined> | undefined)?.[instrumentsKey];
   if (shared) return shared;
 
   const gauges = allGauges();
@@ -99,23 +103,27 @@ function instrumentsOf(client: Client, registry: Registry, prefix: string): Inst
     throw new TypeError(`prometheus: the registry already has a ${taken}; give another prefix`);
   }
 
-  const make = (Class: Client['Counter'], of: Measure, more?: object): Metric =>
+  const make = (
+    Class: PromClient['Counter'],
+    definition: MetricDefinition,
+    more?: object,
+  ): Metric =>
     new Class({
-      name: nameOf(of),
-      help: of.description,
-      labelNames: [...of.labels],
+      name: nameOf(definition),
+      help: definition.description,
+      labelNames: [...definition.labels],
       registers: [registry],
       ...more,
     } as never) as Metric;
   const calls = make(client.Histogram, CALL_DURATION, { buckets: [...BUCKETS] });
   const attempts = make(client.Histogram, ATTEMPT_DURATION, { buckets: [...BUCKETS] });
   const events = make(client.Counter, EVENTS);
-  const gauged = new Set<Gauged>();
+  const attachments = new Set<AttachedPolicy>();
   for (const gauge of gauges) {
     make(client.Gauge, gauge, {
       collect(this: Metric) {
         this.reset();
-        for (const { labels, value } of readGauge(gauge, gauged).values()) {
+        for (const { labels, value } of readGauge(gauge, attachments).values()) {
           this.set(presentLabels(labels), value);
         }
       },
@@ -129,10 +137,10 @@ function instrumentsOf(client: Client, registry: Registry, prefix: string): Inst
     _attempt: (seconds, labels) => attempts.observe(labels, seconds),
     _event: (labels) => events.inc(labels),
     _gauge(attached) {
-      gauged.add(attached);
-      return () => gauged.delete(attached);
+      attachments.add(attached);
+      return () => attachments.delete(attached);
     },
   };
-  Object.defineProperty(calls, slot, { value: instruments });
+  Object.defineProperty(calls, instrumentsKey, { value: instruments });
   return instruments;
 }

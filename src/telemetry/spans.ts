@@ -7,23 +7,28 @@ import {
   type PolicyBase,
   type PolicyEvent,
 } from '../engine/index.js';
-import { detachAll, type Detach } from './attach.js';
-import { faultOf, noteGiveUp, watchCall, type Report } from './endings.js';
-import { detailOf, figuresOf, outcomeOf, policyNameOf, targetNameOf } from './event-facts.js';
+import { detachAll, type Detach } from './detach.js';
+import { detailOf, outcomeOf, policyNameOf, scalarFieldsOf, targetNameOf } from './event-fields.js';
 import type { MetricsOptions } from './metrics.js';
 import { attributesOf, type Attributes, type Span, type Tracer } from './otel-api.js';
+import {
+  errorTypeLabelOf,
+  observeCall,
+  recordGiveUp,
+  type StatusListener,
+} from './outcome-status.js';
 
 /** `SpanStatusCode.ERROR`. */
 const ERROR = 2;
 
 /** Runs each call of a policy in a span, which gets the call's events. */
-export function trace(policy: PolicyBase, tracer: Tracer, options: MetricsOptions): Detach {
+export function attachTracing(policy: PolicyBase, tracer: Tracer, options: MetricsOptions): Detach {
   const { name: pipeline = policy.name, operationKey } = options;
   const name = `lorikeet ${pipeline}`;
   /** The spans of the calls in flight, by the layer that each began. */
   const spans = new WeakMap<CallContext, Span>();
 
-  const end: Report = ({ status, errorType }, _durationMs, context) => {
+  const end: StatusListener = ({ status, errorType }, _durationMs, context) => {
     const span = spans.get(context) as Span;
     spans.delete(context);
     if (span.isRecording()) {
@@ -44,7 +49,7 @@ export function trace(policy: PolicyBase, tracer: Tracer, options: MetricsOption
       tracer.startActiveSpan(name, { attributes: attributesOf({ pipeline }) }, (span) => {
         const context = outer._derive();
         spans.set(context, span);
-        running = watchCall(run, next, context, end);
+        running = observeCall(run, next, context, end);
       });
     } catch (error) {
       reportOnce(tracer, error);
@@ -53,12 +58,13 @@ export function trace(policy: PolicyBase, tracer: Tracer, options: MetricsOption
   };
 
   const addEvent = (event: PolicyEvent): void => {
-    noteGiveUp(event);
+    recordGiveUp(event);
     // By the event's context, not the active span: an abort runs in the context of whoever caused it.
-    let layer = event.context && toCallContext(event.context);
-    while (layer && !spans.has(layer)) layer = layer._outer;
-    const span = layer && spans.get(layer);
-    if (span?.isRecording()) span.addEvent(`lorikeet.${snakeCase(event.type)}`, factsOf(event));
+    let current = event.context && toCallContext(event.context);
+    while (current && !spans.has(current)) current = current._outer;
+    const span = current && spans.get(current);
+    if (span?.isRecording())
+      span.addEvent(`lorikeet.${snakeCase(event.type)}`, eventAttributesOf(event));
   };
 
   return detachAll(intercept(policy, inSpan), policy.subscribe(addEvent));
@@ -70,17 +76,17 @@ const snakeCase = (name: string): string =>
     .replaceAll('-', '_')
     .toLowerCase();
 
-function factsOf(event: PolicyEvent): Attributes {
+function eventAttributesOf(event: PolicyEvent): Attributes {
   const outcome = outcomeOf(event);
-  const facts: Attributes = {};
-  for (const [field, value] of Object.entries(figuresOf(event))) {
-    facts[`lorikeet.event.${snakeCase(field)}`] = value;
+  const attributes: Attributes = {};
+  for (const [field, value] of Object.entries(scalarFieldsOf(event))) {
+    attributes[`lorikeet.event.${snakeCase(field)}`] = value;
   }
   const labels = {
     policy: policyNameOf(event),
     target: targetNameOf(event),
     detail: detailOf(event),
-    error_type: outcome && faultOf(outcome),
+    error_type: outcome && errorTypeLabelOf(outcome),
   };
-  return Object.assign(facts, attributesOf(labels));
+  return Object.assign(attributes, attributesOf(labels));
 }

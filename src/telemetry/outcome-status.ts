@@ -20,53 +20,57 @@ import { errorTypeOf } from '../faults/summary.js';
 import { isRateLimited } from '../faults/throttling.js';
 
 /** How a call or an attempt ended. Only a failure has an error type. */
-export interface Ending {
+export interface OutcomeStatus {
   readonly status: DependencyCallEvent['status'];
   readonly errorType?: string;
 }
 
-export type Report = (ending: Ending, durationMs: number, context: CallContext) => void;
+export type StatusListener = (
+  outcomeStatus: OutcomeStatus,
+  durationMs: number,
+  context: CallContext,
+) => void;
 
-export const SUCCEEDED: Ending = { status: 'succeeded' };
-const FELL_BACK: Ending = { status: 'fallback' };
-const CANCELLED: Ending = { status: 'cancelled' };
+export const SUCCEEDED: OutcomeStatus = { status: 'succeeded' };
+const FELL_BACK: OutcomeStatus = { status: 'fallback' };
+const CANCELLED: OutcomeStatus = { status: 'cancelled' };
 
 /** The status, if a server said that it is in trouble, whether its client returned or threw that. */
-function troubleOf(outcome: Outcome): string | undefined {
+function failureStatusOf(outcome: Outcome): string | undefined {
   const status = responseInfoOf(outcome)?.status ?? 0;
-  const isTrouble =
+  const isFailure =
     (status >= 500 && status < 600) ||
     isTransientStatus(status) ||
     (status === 403 && isRateLimited(outcome));
-  return isTrouble ? String(status) : undefined;
+  return isFailure ? String(status) : undefined;
 }
 
 /** That status, or else the type of an error. */
-export const faultOf = (outcome: Outcome): string | undefined =>
-  troubleOf(outcome) ?? (outcome.threw ? errorTypeOf(outcome.error) : undefined);
+export const errorTypeLabelOf = (outcome: Outcome): string | undefined =>
+  failureStatusOf(outcome) ?? (outcome.threw ? errorTypeOf(outcome.error) : undefined);
 
 /**
  * The last result that a policy gave up on, by call. Telemetry learns the matchers' verdict this way
  * because asking them again would run the user's predicates twice, and they may read a body.
  */
-const givenUp = new WeakMap<object, { readonly value: unknown }>();
+const lastGiveUps = new WeakMap<object, { readonly value: unknown }>();
 
-export function noteGiveUp(event: PolicyEvent): void {
+export function recordGiveUp(event: PolicyEvent): void {
   if (event.type === 'give-up' && event.outcome?.threw === false) {
-    givenUp.set(toCallContext(event.context)._call, event.outcome);
+    lastGiveUps.set(toCallContext(event.context)._call, event.outcome);
   }
 }
 
-function attemptEnding(outcome: Outcome): Ending {
-  const errorType = faultOf(outcome);
+function attemptStatusOf(outcome: Outcome): OutcomeStatus {
+  const errorType = errorTypeLabelOf(outcome);
   return errorType === undefined ? SUCCEEDED : { status: 'failed', errorType };
 }
 
-function callEnding(outcome: Outcome, context: CallContext): Ending {
+function callStatusOf(outcome: Outcome, context: CallContext): OutcomeStatus {
   if (outcome.threw && context._scope?.aborted) return CANCELLED;
-  const ending = attemptEnding(outcome);
-  if (outcome.threw || ending !== SUCCEEDED) return ending;
-  const fault = givenUp.get(context._call);
+  const outcomeStatus = attemptStatusOf(outcome);
+  if (outcome.threw || outcomeStatus !== SUCCEEDED) return outcomeStatus;
+  const fault = lastGiveUps.get(context._call);
   if (fault && Object.is(fault.value, outcome.value)) {
     return { status: 'failed', errorType: 'handled-result' };
   }
@@ -77,11 +81,11 @@ function callEnding(outcome: Outcome, context: CallContext): Ending {
  * Runs a call and reports how it ended. `context` must be a layer of the caller's own, so that it
  * tells of this run's substitutes alone. A report that throws changes nothing.
  */
-export function watchCall(
+export function observeCall(
   run: PolicyRun,
   next: Next,
   context: CallContext,
-  report: Report,
+  report: StatusListener,
 ): Promise<unknown> {
   const startedAt = now();
   let running;
@@ -92,7 +96,7 @@ export function watchCall(
   }
   return onRunEnd(running, context, (outcome) => {
     try {
-      report(callEnding(outcome, context), now() - startedAt, context);
+      report(callStatusOf(outcome, context), now() - startedAt, context);
     } catch (error) {
       reportOnce(report, error);
     }
@@ -100,7 +104,11 @@ export function watchCall(
 }
 
 /** Runs an attempt and reports once: when it ends or is aborted, since it may then never end. */
-export function watchAttempt(next: Next, context: CallContext, report: Report): Promise<unknown> {
+export function observeAttempt(
+  next: Next,
+  context: CallContext,
+  report: StatusListener,
+): Promise<unknown> {
   const scope = context._scope;
   // The action will not run.
   if (scope?.aborted) return next(context);
@@ -109,16 +117,16 @@ export function watchAttempt(next: Next, context: CallContext, report: Report): 
   const end = (outcome?: Outcome): void => {
     if (reported) return;
     reported = true;
-    unregister(watch);
+    unregister(registration);
     try {
-      report(outcome ? attemptEnding(outcome) : CANCELLED, now() - startedAt, context);
+      report(outcome ? attemptStatusOf(outcome) : CANCELLED, now() - startedAt, context);
     } catch (error) {
       reportOnce(report, error);
     }
   };
   // As for a breaker, a timeout of this very call is a failure, and any other abort is not.
-  const onAbort: AbortListener = (reason, expired) =>
-    end(expired === context._call ? thrown(reason) : undefined);
-  const watch = scope?._register(onAbort);
+  const onAbort: AbortListener = (reason, timedOutCall) =>
+    end(timedOutCall === context._call ? thrown(reason) : undefined);
+  const registration = scope?._register(onAbort);
   return onRunEnd(next(context), context, end);
 }

@@ -39,8 +39,8 @@ export function detailOf(event: PolicyEvent): string | undefined {
 
 /** The name of the target that this layer runs on, by the nearest failover around it. */
 export function targetNameAt(context: CallContext | undefined): string | undefined {
-  for (let layer = context; layer; layer = layer._outer) {
-    const name = (layer._container as { _targetName?: string } | undefined)?._targetName;
+  for (let current = context; current; current = current._outer) {
+    const name = (current._container as { _targetName?: string } | undefined)?._targetName;
     if (name !== undefined) return name;
   }
   return undefined;
@@ -70,7 +70,7 @@ export function outcomeOf(event: PolicyEvent): Outcome | undefined {
 }
 
 /** An event's finite numbers and its booleans, and the wait that a rejection asks for. */
-export function figuresOf(event: PolicyEvent): Record<string, number | boolean> {
+export function scalarFieldsOf(event: PolicyEvent): Record<string, number | boolean> {
   if (event.type === 'discard') return {};
   const fields = event.type === 'rejected' ? { retryAfterMs: event.error.retryAfterMs } : event;
   return Object.fromEntries(

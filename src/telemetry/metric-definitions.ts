@@ -28,7 +28,7 @@ export function presentLabels(
   return present;
 }
 
-export interface Measure {
+export interface MetricDefinition {
   /** In OpenTelemetry's form, less the namespace. */
   readonly name: string;
   readonly description: string;
@@ -36,23 +36,23 @@ export interface Measure {
   readonly labels: readonly Label[];
 }
 
-const ENDING_LABELS = ['pipeline', 'operation', 'status', 'error_type'] as const;
+const DURATION_LABELS = ['pipeline', 'operation', 'status', 'error_type'] as const;
 
-export const CALL_DURATION: Measure = {
+export const CALL_DURATION: MetricDefinition = {
   name: 'call.duration',
   description: 'Duration of calls, with all their attempts and waits.',
   unit: 's',
-  labels: ENDING_LABELS,
+  labels: DURATION_LABELS,
 };
 
-export const ATTEMPT_DURATION: Measure = {
+export const ATTEMPT_DURATION: MetricDefinition = {
   name: 'attempt.duration',
   description: 'Duration of single runs of the action.',
   unit: 's',
-  labels: [...ENDING_LABELS, 'target'],
+  labels: [...DURATION_LABELS, 'target'],
 };
 
-export const EVENTS: Measure = {
+export const EVENTS: MetricDefinition = {
   name: 'events',
   description: 'Number of steps that policies took, such as retries, timeouts and rejections.',
   unit: '{event}',
