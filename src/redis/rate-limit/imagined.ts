@@ -1,7 +1,7 @@
 import { LinkedList, now, type Linked } from '../../engine/index.js';
-import type { Request } from './decide.js';
-import type { Start } from './ledger.js';
+import type { QuotaRequest } from './decide.js';
 import { entryFor } from './request.js';
+import type { QuotaCharge } from './shared-quota.js';
 
 /** Real callers would be slowed by an endless queue. Observed ones are not, so it needs an end. */
 const MOST_TURNS = 100_000;
@@ -11,7 +11,7 @@ export interface Turn extends Linked<Turn> {
   /** When it was expected to come. */
   readonly _dueAt: number;
   /** Unset while it is still to come. */
-  _start?: Start;
+  _charge?: QuotaCharge;
 }
 
 /**
@@ -38,9 +38,9 @@ export class ImaginedQueue {
     this.#cost += change;
   }
 
-  _end(turn: Turn, start: Start): void {
-    if (turn._start) return;
-    turn._start = start;
+  _end(turn: Turn, charge: QuotaCharge): void {
+    if (turn._charge) return;
+    turn._charge = charge;
     this._turns._remove(turn);
     this.#size--;
     this.#cost -= turn._cost;
@@ -54,7 +54,7 @@ export class ImaginedQueue {
   }
 
   /** What goes ahead of the arrivals: the `first` turns, and then the rest as one. */
-  _request(first: Turn[], capacity: number): Request {
+  _request(first: Turn[], capacity: number): QuotaRequest {
     const request = first.map((turn) => entryFor('waiter', Math.min(turn._cost, capacity)));
     const others = this.#size - first.length;
     const othersCost = first.reduce((rest, turn) => rest - turn._cost, this.#cost);

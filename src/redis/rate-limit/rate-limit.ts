@@ -29,8 +29,8 @@ import {
   withLocalLimit,
   type RedisOptions,
 } from '../options.js';
-import { Ledger, type LedgerSettings } from './ledger.js';
-import { Line, type Verdict } from './line.js';
+import { QuotaQueue, type QuotaDecision } from './quota-queue.js';
+import { SharedQuota, type SharedQuotaSettings } from './shared-quota.js';
 
 export interface SharedRateLimitOptions extends RateLimitOptions, RedisOptions {
   /** Limiters with the same name, prefix and algorithm share one quota. */
@@ -52,7 +52,7 @@ export function sharedRateLimit(options: SharedRateLimitOptions): Policy {
 
 class SharedRateLimitPolicy extends RateLimitPolicy {
   readonly #connection: RedisConnection;
-  readonly #line: Line;
+  readonly #quotaQueue: QuotaQueue;
 
   constructor(options: SharedRateLimitOptions) {
     super(KIND, options);
@@ -63,7 +63,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     );
     const keys = keysFor(settings.prefix, settings.algorithm, options.name);
     this.#connection = new RedisConnection(options.redis, settings, this);
-    this.#line = new Line(settings, new Ledger(this.#connection, keys, settings));
+    this.#quotaQueue = new QuotaQueue(settings, new SharedQuota(this.#connection, keys, settings));
   }
 
   override describe(): PolicyDescription {
@@ -71,9 +71,9 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
   }
 
   override _state(): Record<string, unknown> {
-    const { _ledger: ledger, _queue: queue } = this.#line;
+    const { _quota: quota, _waiters: queue } = this.#quotaQueue;
     const redis = this.#connection._outage ? 'down' : 'up';
-    return { available: ledger._available, queued: queue._size, redis };
+    return { available: quota._available, queued: queue._size, redis };
   }
 
   override _settingRules(): SettingRules {
@@ -87,54 +87,62 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     const previous = { ...this._settings };
     return () => {
       this._applySettings(previous);
-      this.#line._ledger._retune(previous as LedgerSettings);
-      this.#line._retune();
+      this.#quotaQueue._quota._applySettings(previous as SharedQuotaSettings);
+      this.#quotaQueue._applySettings();
     };
   }
 
   override _run(next: Next, context: CallContext): Promise<unknown> {
     const cost = resolveOption(KIND, 'cost', this._settings.cost, context, COUNT);
     if (this._settings.observeOnly) return this.#observe(next, context, cost);
-    const known = this.#verdictWithoutAsking(cost);
-    if (known) return this.#follow(known, next, context, cost);
-    return this.#line
-      ._join(context, cost, false)
-      .then((verdict) =>
-        this.#follow(verdict, (inner) => resumeAfterWait(next, inner), context, cost),
+    const known = this.#decideWithoutRequest(cost);
+    if (known) return this.#runOrReject(known, next, context, cost);
+    return this.#quotaQueue
+      ._acquire(context, cost, false)
+      .then((decision) =>
+        this.#runOrReject(decision, (inner) => resumeAfterWait(next, inner), context, cost),
       );
   }
 
-  #verdictWithoutAsking(cost: number): Verdict | undefined {
+  #decideWithoutRequest(cost: number): QuotaDecision | undefined {
     const { limit, burst = limit } = this._settings;
     if (cost > burst) return { _retryAfterMs: Infinity };
-    return cost ? undefined : { _start: { _at: -Infinity } };
+    return cost ? undefined : { _charge: { _at: -Infinity } };
   }
 
-  #follow(verdict: Verdict, run: Next, context: CallContext, cost: number): Promise<unknown> {
-    const refusal = this.#refusalIn(verdict, cost);
-    if (refusal) return this._reject(context, refusal);
-    return runCharged(this, run, context, cost, (change) => this.#line._correct(verdict, change));
+  #runOrReject(
+    decision: QuotaDecision,
+    run: Next,
+    context: CallContext,
+    cost: number,
+  ): Promise<unknown> {
+    const rejection = this.#rejectionFor(decision, cost);
+    if (rejection) return this._reject(context, rejection);
+    return runCharged(this, run, context, cost, (change) =>
+      this.#quotaQueue._correct(decision, change),
+    );
   }
 
   /** Runs the call at once, and asks beside it what would have become of it. */
   #observe(next: Next, context: CallContext, cost: number): Promise<unknown> {
-    const asked = this.#verdictWithoutAsking(cost) ?? this.#line._join(context, cost, true);
-    const judged = Promise.resolve(asked).then((verdict) => {
-      const refusal = this.#refusalIn(verdict, cost);
-      if (refusal) this._reportRejection(context, refusal);
-      return refusal ? undefined : verdict;
+    const pendingDecision =
+      this.#decideWithoutRequest(cost) ?? this.#quotaQueue._acquire(context, cost, true);
+    const admission = Promise.resolve(pendingDecision).then((decision) => {
+      const rejection = this.#rejectionFor(decision, cost);
+      if (rejection) this._reportRejection(context, rejection);
+      return rejection ? undefined : decision;
     });
     return runCharged(this, next, context, cost, (change) => {
-      void judged.then((verdict) => verdict && this.#line._correct(verdict, change));
+      void admission.then((decision) => decision && this.#quotaQueue._correct(decision, change));
     });
   }
 
-  #refusalIn(verdict: Verdict, cost: number): Rejection | undefined {
-    if ('_retryAfterMs' in verdict) {
-      return this._refusal(cost, verdict._retryAfterMs, verdict._dropped);
+  #rejectionFor(decision: QuotaDecision, cost: number): Rejection | undefined {
+    if ('_retryAfterMs' in decision) {
+      return this._refusal(cost, decision._retryAfterMs, decision._evicted);
     }
-    const blind = '_start' in verdict && verdict._start._blind;
-    return blind
+    const isOutage = '_charge' in decision && decision._charge._rejectedForOutage;
+    return isOutage
       ? { ...this._refusal(cost, 0), ...this.#connection._outageRejection() }
       : undefined;
   }

@@ -17,7 +17,7 @@ end
 // arithmetic is that of the in-process quotas.
 
 /** A refund rewrites the starts after its own. Past so many, those that are close become one. */
-const MOST_REWRITTEN = 200;
+const MAX_REWRITTEN = 200;
 
 /** A sorted set of starts, scored by time. A member is the running total before and after it. */
 const SLIDING_WINDOW = `
@@ -46,7 +46,7 @@ local function refund()
   local first = redis.call('ZCOUNT', key, '-inf', '(' .. whole(refunds[1].us - 1))
   local found = redis.call('ZRANGE', key, first, -1, 'WITHSCORES')
   if #found == 0 then return size end
-  local stepUs, merges = perMs * 10, #found > 2 * ${MOST_REWRITTEN}
+  local stepUs, merges = perMs * 10, #found > 2 * ${MAX_REWRITTEN}
   local total, starts, due = read(found[1], found[2]).before, {}, 1
   for i = 1, #found, 2 do
     local start = read(found[i], found[i + 1])

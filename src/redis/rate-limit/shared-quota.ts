@@ -5,38 +5,50 @@ import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js'
 import type { RedisConnection } from '../connection.js';
 import type { ScriptKeys } from '../keys.js';
 import type { WhenDown } from '../options.js';
-import { decide, entriesOf, START, startAll, type Answer, type Request } from './decide.js';
+import {
+  admitAll,
+  decideLocally,
+  entriesOf,
+  START,
+  type QuotaReply,
+  type QuotaRequest,
+} from './decide.js';
 import { slidingWindowScript, tokenBucketScript } from './scripts.js';
 
-export type LedgerSettings = RateLimitSettings & {
+export type SharedQuotaSettings = RateLimitSettings & {
   whenDown: WhenDown;
   localLimit: number | undefined;
 };
 
 /** When the calls that an answer admitted were charged. */
-export interface Start {
+export interface QuotaCharge {
   /** On the monotonic clock. */
   readonly _at: number;
   /** On Redis's, in microseconds, if they were charged there. */
   readonly _redisUs?: number | undefined;
   /** Set if they are not to run: Redis is down, and the policy then refuses. */
-  readonly _blind?: boolean;
+  readonly _rejectedForOutage?: boolean;
 }
 
-type Ruling = Answer & { readonly _start: Start };
+type ChargedReply = QuotaReply & { readonly _charge: QuotaCharge };
 
 /** The most starts that one command gives quota back to. */
-const MOST_REFUNDS = 500;
+const MAX_REFUNDS = 500;
 
-export const spanOf = ({ limit, perMs, burst = limit }: QuotaSettings): number =>
+export const spanMsOf = ({ limit, perMs, burst = limit }: QuotaSettings): number =>
   (perMs * burst) / limit;
 
-function localSettings({ limit, perMs, burst, localLimit = limit }: LedgerSettings): QuotaSettings {
+function localSettings({
+  limit,
+  perMs,
+  burst,
+  localLimit = limit,
+}: SharedQuotaSettings): QuotaSettings {
   return { limit: localLimit, perMs, burst: burst && Math.ceil((burst * localLimit) / limit) };
 }
 
 /** The quota in Redis and, for when that is down, this instance's own. */
-export class Ledger {
+export class SharedQuota {
   /** As of the last answer. */
   _available: number;
   /** It counts what Redis granted too, or an outage would begin with a full one. */
@@ -51,7 +63,7 @@ export class Ledger {
   constructor(
     readonly _connection: RedisConnection,
     readonly _keys: ScriptKeys,
-    readonly _settings: LedgerSettings,
+    readonly _settings: SharedQuotaSettings,
   ) {
     this._available = _settings.burst ?? _settings.limit;
     this.#local = quotaFor(localSettings(_settings));
@@ -62,18 +74,18 @@ export class Ledger {
   }
 
   /** Changes what a call was charged. Redis hears of it with the next request. */
-  _correct(change: number, start: Start): void {
+  _correct(change: number, charge: QuotaCharge): void {
     if (change > 0) {
       this.#surcharge += change;
-      this.#mirror(change, now());
+      this.#spendLocally(change, now());
       return;
     }
-    this.#local._refund(-change, start._at, now());
-    const us = start._redisUs;
+    this.#local._refund(-change, charge._at, now());
+    const us = charge._redisUs;
     if (us) this.#refunds.set(us, (this.#refunds.get(us) ?? 0) - change);
   }
 
-  _retune(previous: LedgerSettings): void {
+  _applySettings(previous: SharedQuotaSettings): void {
     const settings = this._settings;
     const shape = ['limit', 'perMs', 'burst', 'localLimit'] as const;
     if (shape.every((key) => settings[key] === previous[key])) return;
@@ -82,30 +94,35 @@ export class Ledger {
       ? settings.limit / settings.perMs < previous.limit / previous.perMs
       : settings.perMs > previous.perMs;
     if (!looksFurtherBack || !this.#inUse) return;
-    const standing = this.#former && this.#former._until > now() ? this.#former : undefined;
-    this.#former = { _settings: standing?._settings ?? previous, _until: now() + spanOf(settings) };
+    const stillInForce = this.#former && this.#former._until > now() ? this.#former : undefined;
+    this.#former = {
+      _settings: stillInForce?._settings ?? previous,
+      _until: now() + spanMsOf(settings),
+    };
   }
 
   /** Never rejects. */
-  async _answer(request: Request): Promise<Ruling> {
+  async _request(request: QuotaRequest): Promise<ChargedReply> {
     this.#inUse = true;
     const corrections = this.#takeCorrections();
-    const worthAsking = this._connection._shouldSend(() => void this.#askRedis([], [0, 0]));
-    const shared = worthAsking ? await this.#askRedis(request, corrections) : undefined;
-    const ruling = shared ?? this.#answerAlone(request);
-    if (shared) this.#mirror(grantedBy(shared, request), shared._start._at);
-    this._available = ruling._available;
-    return ruling;
+    const shouldSend = this._connection._shouldSend(() => void this.#sendToRedis([], [0, 0]));
+    const fromRedis = shouldSend ? await this.#sendToRedis(request, corrections) : undefined;
+    const reply = fromRedis ?? this.#decideWithoutRedis(request);
+    if (fromRedis) this.#spendLocally(grantedCost(fromRedis, request), fromRedis._charge._at);
+    this._available = reply._available;
+    return reply;
   }
 
-  #answerAlone(request: Request): Ruling {
+  #decideWithoutRedis(request: QuotaRequest): ChargedReply {
     const { whenDown } = this._settings;
-    const answer =
-      whenDown === 'local' ? decide(this.#local, this._settings, request) : startAll(request);
-    return { ...answer, _start: { _at: now(), _blind: whenDown === 'reject' } };
+    const reply =
+      whenDown === 'local'
+        ? decideLocally(this.#local, this._settings, request)
+        : admitAll(request);
+    return { ...reply, _charge: { _at: now(), _rejectedForOutage: whenDown === 'reject' } };
   }
 
-  #mirror(cost: number, at: number): void {
+  #spendLocally(cost: number, at: number): void {
     const spent = Math.min(cost, this.#local._available(at));
     if (spent > 0) this.#local._spend(spent, at);
   }
@@ -113,13 +130,13 @@ export class Ledger {
   /** As the script reads them: the surcharge, the number of refunds, and those, oldest first. */
   #takeCorrections(): number[] {
     const surcharge = Math.min(this.#surcharge, Number.MAX_SAFE_INTEGER);
-    const refunds = [...this.#refunds].sort(([a], [b]) => a - b).slice(0, MOST_REFUNDS);
+    const refunds = [...this.#refunds].sort(([a], [b]) => a - b).slice(0, MAX_REFUNDS);
     this.#surcharge = 0;
     for (const [us] of refunds) this.#refunds.delete(us);
     return [surcharge, refunds.length, ...refunds.flat()];
   }
 
-  #askRedis(request: Request, corrections: number[]): Promise<Ruling | undefined> {
+  #sendToRedis(request: QuotaRequest, corrections: number[]): Promise<ChargedReply | undefined> {
     const { limit, perMs, burst, queue, maxWaitMs } = this._settings;
     const former = this.#former?._settings ?? this._settings;
     const formerForMs = Math.max(0, (this.#former?._until ?? 0) - now());
@@ -137,29 +154,29 @@ export class Ledger {
       _worksWithoutReceipts: true,
     };
     return this._connection
-      ._runScript(command, (reply) => readReply(reply, request))
+      ._runScript(command, (reply) => parseReply(reply, request))
       .catch(() => undefined);
   }
 }
 
-function readReply(reply: string, request: Request): Ruling {
+function parseReply(reply: string, request: QuotaRequest): ChargedReply {
   const [row = '', us] = reply.split('@');
   const numbers = row.split(' ').map(Number);
-  const [available = 0, admitted = 0, nextMs = 0, ...verdicts] = numbers;
+  const [available = 0, admitted = 0, nextWaitMs = 0, ...codes] = numbers;
   if (numbers.length !== 3 + entriesOf(request, 'arrival').length || numbers.includes(NaN)) {
     throw new TypeError("The reply is not a Lorikeet rate limit's");
   }
   return {
     _available: available,
     _admitted: admitted,
-    _nextMs: nextMs,
-    _verdicts: verdicts,
-    _start: { _at: now(), _redisUs: us ? +us : undefined },
+    _nextWaitMs: nextWaitMs,
+    _decisionCodes: codes,
+    _charge: { _at: now(), _redisUs: us ? +us : undefined },
   };
 }
 
-const grantedBy = (answer: Answer, request: Request): number =>
+const grantedCost = (reply: QuotaReply, request: QuotaRequest): number =>
   [
-    ...entriesOf(request, 'waiter').slice(0, answer._admitted),
-    ...entriesOf(request, 'arrival').filter((_, i) => answer._verdicts[i] === START),
+    ...entriesOf(request, 'waiter').slice(0, reply._admitted),
+    ...entriesOf(request, 'arrival').filter((_, i) => reply._decisionCodes[i] === START),
   ].reduce((sum, entry) => sum + entry._cost, 0);

@@ -1,0 +1,181 @@
+import { now, startTimer, type CallContext } from '../../engine/index.js';
+import { WaitQueue, type Waiter } from '../../policies/shared/wait-queue.js';
+import { isCancelled, PendingBatch, type PendingCall } from '../pending-batch.js';
+import { QUEUE, START } from './decide.js';
+import { ImaginedQueue, type Turn } from './imagined.js';
+import { buildRequest, headOfQueue, MAX_BATCH } from './request.js';
+import {
+  spanMsOf,
+  type QuotaCharge,
+  type SharedQuota,
+  type SharedQuotaSettings,
+} from './shared-quota.js';
+
+/** A waiter whose turn falls just within `maxWaitMs` still needs time for the round trip. */
+const GRACE_MS = 50;
+
+export type QuotaDecision =
+  | { readonly _charge: QuotaCharge }
+  /** For an observed call that would have waited. */
+  | { readonly _shadowCall: Turn }
+  | { readonly _retryAfterMs: number; readonly _evicted?: boolean };
+
+/**
+ * One instance's calls on their way to a quota that answers late. Those of one tick go in one
+ * request. The queue is kept here, and nothing is reserved for it, so a waiter that gives up or
+ * dies costs the fleet nothing.
+ */
+export class QuotaQueue {
+  readonly _waiters = new WaitQueue(() => {
+    if (this._waiters._first !== this.#timedWaiter) this.#sendSoon();
+  });
+  readonly #batch = new PendingBatch<QuotaDecision>();
+  readonly #shadowQueue = new ImaginedQueue();
+  /** For the waiters that have just been admitted. */
+  readonly #charges = new WeakMap<CallContext, QuotaCharge>();
+  #scheduled = false;
+  #requestsInFlight = 0;
+  /** The first waiter, once it is known when its turn comes. */
+  #timedWaiter: Waiter | undefined;
+  #nextAdmissionAt = 0;
+  #stopTimer: (() => void) | undefined;
+
+  constructor(
+    readonly _settings: SharedQuotaSettings,
+    readonly _quota: SharedQuota,
+  ) {}
+
+  get #capacity(): number {
+    return this._settings.burst ?? this._settings.limit;
+  }
+
+  _acquire(context: CallContext, cost: number, observeOnly: boolean): Promise<QuotaDecision> {
+    this.#sendSoon();
+    return this.#batch._add(context, cost, observeOnly);
+  }
+
+  /** Changes what the call with this verdict was charged, if it was. */
+  _correct(decision: QuotaDecision, change: number): void {
+    if ('_retryAfterMs' in decision) return;
+    const charge = '_shadowCall' in decision ? decision._shadowCall._charge : decision._charge;
+    if (charge) {
+      this._quota._correct(change, charge);
+      this.#sendSoon();
+    } else if ('_shadowCall' in decision) this.#shadowQueue._amend(decision._shadowCall, change);
+  }
+
+  /** Brings the queue in line with the settings as they are now. */
+  _applySettings(): void {
+    const { observeOnly } = this._settings;
+    if (!observeOnly) this.#shadowQueue._forgetUpTo(Infinity);
+    for (let waiter = this._waiters._first, next; waiter; waiter = next) {
+      next = waiter._next;
+      if (observeOnly || waiter._cost > this.#capacity) waiter._leave('timed-out');
+    }
+    this.#sendSoon();
+  }
+
+  #sendSoon(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    void Promise.resolve().then(() => {
+      this.#scheduled = false;
+      this.#stopTimer?.();
+      this.#stopTimer = this.#timedWaiter = undefined;
+      while ((this.#hasUnsent() || this._waiters._first) && this.#maySend()) void this.#send();
+    });
+  }
+
+  #hasUnsent(): boolean {
+    return this.#batch._size > 0 || this._quota._hasCorrections;
+  }
+
+  /** With a queue, requests go one at a time, or a call could pass one that is about to wait. */
+  #maySend(): boolean {
+    const queues = this._settings.queue || this._waiters._first || this.#shadowQueue._turns._first;
+    return !queues || !this.#requestsInFlight;
+  }
+
+  async #send(): Promise<void> {
+    const queue = this._waiters;
+    const shadowQueue = this.#shadowQueue;
+    shadowQueue._forgetUpTo(now() - spanMsOf(this._settings));
+    const shadowCalls = headOfQueue(shadowQueue._turns._first, this.#capacity);
+    const waiters = headOfQueue(queue._first, this.#capacity);
+    const arrivals = this.#batch._take(MAX_BATCH);
+    if (!arrivals.length && !waiters.length && !this._quota._hasCorrections) return;
+    this.#requestsInFlight++;
+    const reply = await this._quota._request([
+      ...shadowQueue._request(shadowCalls, this.#capacity),
+      ...buildRequest(queue, waiters, arrivals),
+    ]);
+    this.#requestsInFlight--;
+    const { _charge: charge, _decisionCodes: codes, _nextWaitMs: nextWaitMs } = reply;
+    this.#nextAdmissionAt = now() + nextWaitMs;
+    // A queue is imagined only while the real one is empty.
+    for (const turn of shadowCalls.slice(0, reply._admitted)) shadowQueue._end(turn, charge);
+    for (const waiter of waiters.slice(0, reply._admitted)) this.#admit(waiter, charge);
+    arrivals.forEach((arrival, i) => this.#resolveArrival(arrival, codes[i] as number, charge));
+    // `nextWaitMs` is the first waiter's own only if nobody who was to wait has left meanwhile.
+    const staying = [
+      waiters[reply._admitted],
+      arrivals.find((_, i) => (codes[i] as number) <= QUEUE),
+    ];
+    const isWaitKnown =
+      staying.some((call) => call?._context === queue._first?._context) &&
+      !staying.some((call) => call && hasLeft(call));
+    if (this.#hasUnsent() || (queue._first && !isWaitKnown)) this.#sendSoon();
+    else if (queue._first && !this.#scheduled) {
+      this.#timedWaiter = queue._first;
+      this.#stopTimer = startTimer(nextWaitMs, () => this.#sendSoon());
+    }
+  }
+
+  #admit(waiter: Waiter, charge: QuotaCharge): void {
+    if (hasLeft(waiter)) this._quota._correct(-waiter._cost, charge);
+    else this.#charges.set(waiter._context, charge);
+    waiter._admit();
+  }
+
+  #resolveArrival(
+    arrival: PendingCall<QuotaDecision>,
+    decision: number,
+    charge: QuotaCharge,
+  ): void {
+    if (isCancelled(arrival)) {
+      if (decision === START) this._quota._correct(-arrival._cost, charge);
+    } else if (decision <= QUEUE) arrival._resolve(this.#wait(arrival, QUEUE - decision));
+    else {
+      const given = decision === START ? { _charge: charge } : { _retryAfterMs: decision };
+      arrival._resolve(Promise.resolve(given));
+    }
+  }
+
+  #wait(
+    { _context: context, _cost: cost, _observeOnly: _observed }: PendingCall<QuotaDecision>,
+    waitMs: number,
+  ): Promise<QuotaDecision> {
+    const { queue, maxWaitMs, observeOnly } = this._settings;
+    const joinShadowQueue = (forMs: number): QuotaDecision => ({
+      _shadowCall: this.#shadowQueue._join(cost, forMs),
+    });
+    if (observeOnly) return Promise.resolve(joinShadowQueue(waitMs));
+    // The settings may have changed since Redis was asked.
+    if (_observed) return Promise.resolve({ _charge: { _at: -Infinity } });
+    if (cost > this.#capacity) return Promise.resolve({ _retryAfterMs: Infinity });
+    if (!this._waiters._makeRoom(context, queue)) return Promise.resolve({ _retryAfterMs: waitMs });
+    return this._waiters
+      ._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost)
+      .then((turn) => {
+        if (turn === 'admitted') return { _charge: this.#charges.get(context) as QuotaCharge };
+        const untilAdmissionMs = Math.max(1, Math.ceil(this.#nextAdmissionAt - now()));
+        if (turn === 'timed-out' && this._settings.observeOnly)
+          return joinShadowQueue(untilAdmissionMs);
+        const retryAfterMs = cost > this.#capacity ? Infinity : untilAdmissionMs;
+        return { _retryAfterMs: retryAfterMs, _evicted: turn === 'evicted' };
+      });
+  }
+}
+
+const hasLeft = (call: Waiter | PendingCall<QuotaDecision>): boolean =>
+  '_level' in call ? !call._level : isCancelled(call);
