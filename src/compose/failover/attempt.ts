@@ -8,10 +8,10 @@ import {
   type Outcome,
   type PolicyContainer,
 } from '../../engine/index.js';
-import type { Member } from './member.js';
+import type { TargetState } from './target-state.js';
 
 /** One run of a call on one target. It is the holder that the run's layer entered. */
-export class Attempt implements PolicyContainer {
+export class FailoverAttempt implements PolicyContainer {
   /** The target as it was when the attempt began, whatever `setTargets` does meanwhile. */
   readonly _target: unknown;
   /** Telemetry looks for this, to say which target an event is about. */
@@ -21,17 +21,17 @@ export class Attempt implements PolicyContainer {
   /** Unset once it has ended, or has been cancelled and so may never end. */
   _running = true;
   /** Set from its start until it settles, commits or is cancelled. */
-  _awaited = false;
-  _watch: AbortRegistration | undefined = undefined;
+  _isPending = false;
+  _abortRegistration: AbortRegistration | undefined = undefined;
   /** Set if it is being timed. */
   _startedAt: number | undefined = undefined;
 
   constructor(
     readonly _failover: PolicyContainer,
-    readonly _member: Member,
+    readonly _targetState: TargetState,
   ) {
-    this._target = _member._target;
-    this._targetName = _member._name;
+    this._target = _targetState._target;
+    this._targetName = _targetState._name;
   }
 
   /** Whether this outcome is that fault. A policy further in may have made it good since. */
@@ -41,20 +41,20 @@ export class Attempt implements PolicyContainer {
   }
 
   _begin(): void {
-    this._awaited = true;
-    this._member._awaited++;
-    this._member._active++;
+    this._isPending = true;
+    this._targetState._pending++;
+    this._targetState._active++;
   }
 
   _settle(): void {
-    this._awaited = false;
-    this._member._awaited--;
-    unregister(this._watch);
+    this._isPending = false;
+    this._targetState._pending--;
+    unregister(this._abortRegistration);
   }
 
   _end(): void {
     this._running = false;
-    this._member._active--;
+    this._targetState._active--;
   }
 
   get name(): string {
@@ -70,10 +70,13 @@ export class Attempt implements PolicyContainer {
 export function attemptAround(
   context: CallContext,
   failover: PolicyContainer,
-): Attempt | undefined {
-  let layer: CallContext | undefined = context;
-  while (layer && (layer._container as Partial<Attempt> | undefined)?._failover !== failover) {
-    layer = enclosingContext(layer);
+): FailoverAttempt | undefined {
+  let current: CallContext | undefined = context;
+  while (
+    current &&
+    (current._container as Partial<FailoverAttempt> | undefined)?._failover !== failover
+  ) {
+    current = enclosingContext(current);
   }
-  return layer?._container as Attempt | undefined;
+  return current?._container as FailoverAttempt | undefined;
 }

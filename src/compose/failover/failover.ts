@@ -25,14 +25,14 @@ import { consecutiveFailures } from '../../policies/breaker/trip.js';
 import { BUDGET_SETTING } from '../../policies/shared/budget.js';
 import { Router } from '../router.js';
 import { attemptAround } from './attempt.js';
-import { Health, type Observer } from './health.js';
-import { Journey, type Host } from './journey.js';
-import type { Member } from './member.js';
+import { FailoverExecution, type FailoverHost } from './execution.js';
+import { LatencySampler } from './latency-sampler.js';
+import { pickFirstTarget } from './next-target.js';
 import { FAILOVER_RULES, type FailoverOptions } from './options.js';
-import { Roster } from './roster.js';
-import { firstStop } from './route.js';
-import { Stopwatch } from './stopwatch.js';
-import { seatTargets } from './targets.js';
+import { TargetBreaker, type TargetObserver } from './target-breaker.js';
+import { resolveTargets } from './target-list.js';
+import { TargetPool } from './target-pool.js';
+import type { TargetState } from './target-state.js';
 
 export interface Failover<Target = unknown, in T = unknown, out F = never> extends Policy<T, F> {
   /** The target that this attempt is to use. */
@@ -55,15 +55,15 @@ export function failover(options: Options): Failover {
 
 type Options = FailoverOptions<unknown, unknown, AnyPolicy>;
 
-class FailoverPolicy extends Router implements Failover, Host {
-  declare readonly _settings: Host['_settings'];
+class FailoverPolicy extends Router implements Failover, FailoverHost {
+  declare readonly _settings: FailoverHost['_settings'];
   override readonly _failurePredicate: FailurePredicate;
-  readonly _roster: Roster;
-  readonly _stopwatch: Stopwatch;
+  readonly _pool: TargetPool;
+  readonly _sampler: LatencySampler;
   readonly _options: Omit<Options, 'targets'>;
 
-  readonly #observer: Observer = {
-    _onChange: () => this._roster._invalidate(),
+  readonly #observer: TargetObserver = {
+    _onChange: () => this._pool._invalidate(),
     _onFault: (context, outcome) => {
       const attempt = attemptAround(context, this);
       if (attempt) attempt._fault = outcome;
@@ -75,8 +75,8 @@ class FailoverPolicy extends Router implements Failover, Host {
     super('failover', options.name, { pick, trip, breakMs, budget });
     this._failurePredicate = failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection));
     this._options = options;
-    this._roster = new Roster(this._settings);
-    this._stopwatch = new Stopwatch(this._settings);
+    this._pool = new TargetPool(this._settings);
+    this._sampler = new LatencySampler(this._settings);
     this.setTargets(targets);
   }
 
@@ -92,28 +92,32 @@ class FailoverPolicy extends Router implements Failover, Host {
   }
 
   setTargets(targets: readonly unknown[]): void {
-    const leaving = new Set(this._roster._members);
-    const makeHealth = (): Health =>
-      new Health(this._settings, this._failurePredicate, this.#observer);
-    const seats = seatTargets(targets, this._options, this._roster._members, makeHealth);
-    this._roster._members = seats.map(({ _member: member, ...place }) => {
-      Object.assign(member._health, {
-        name: `${this.name}:${place._name}`,
-        _targetName: place._name,
+    const leaving = new Set(this._pool._targetStates);
+    const makeBreaker = (): TargetBreaker =>
+      new TargetBreaker(this._settings, this._failurePredicate, this.#observer);
+    const entries = resolveTargets(targets, this._options, this._pool._targetStates, makeBreaker);
+    this._pool._targetStates = entries.map(({ _targetState: targetState, ...entry }) => {
+      Object.assign(targetState._breaker, {
+        name: `${this.name}:${entry._name}`,
+        _targetName: entry._name,
       });
-      if (!leaving.delete(member)) member._policies().forEach((inner) => this._attachInner(inner));
-      return Object.assign(member, place);
+      if (!leaving.delete(targetState))
+        targetState._policies().forEach((inner) => this._attachInner(inner));
+      return Object.assign(targetState, entry);
     });
-    for (const member of leaving) member._policies().forEach((inner) => this._detachInner(inner));
-    this._roster._invalidate();
+    for (const targetState of leaving)
+      targetState._policies().forEach((inner) => this._detachInner(inner));
+    this._pool._invalidate();
   }
 
   override _inner(): readonly PolicyBase[] {
-    return this._roster._members.flatMap((member) => member._policies());
+    return this._pool._targetStates.flatMap((targetState) => targetState._policies());
   }
 
   override _keys(): readonly string[] {
-    return this._roster._members.flatMap((member) => member._policies().map(() => member._name));
+    return this._pool._targetStates.flatMap((targetState) =>
+      targetState._policies().map(() => targetState._name),
+    );
   }
 
   override _failurePredicateFor(): FailurePredicate {
@@ -121,14 +125,14 @@ class FailoverPolicy extends Router implements Failover, Host {
   }
 
   override _state(): Record<string, unknown> {
-    const describe = (member: Member): object => ({
-      name: member._name,
-      state: member._health.state,
-      active: member._active,
-      served: member._served,
-      ...(member._latency._ms > 0 && { latencyMs: member._latency._ms }),
+    const describe = (targetState: TargetState): object => ({
+      name: targetState._name,
+      state: targetState._breaker.state,
+      active: targetState._active,
+      served: targetState._served,
+      ...(targetState._latency._ms > 0 && { latencyMs: targetState._latency._ms }),
     });
-    return { targets: this._roster._members.map(describe) };
+    return { targets: this._pool._targetStates.map(describe) };
   }
 
   override _settingRules(): SettingRules {
@@ -143,23 +147,23 @@ class FailoverPolicy extends Router implements Failover, Host {
   /** A target's breaker can also be changed under its own name, so only what changed is passed on. */
   #passOnToBreakers(changes: Settings): void {
     const { trip, breakMs } = this._settings;
-    for (const { _health: health } of this._roster._members) {
-      if ('trip' in changes) health._settings.trip = trip;
-      if ('breakMs' in changes) health._settings.breakMs = breakMs;
-      health._applySettings();
+    for (const { _breaker: breaker } of this._pool._targetStates) {
+      if ('trip' in changes) breaker._settings.trip = trip;
+      if ('breakMs' in changes) breaker._settings.breakMs = breakMs;
+      breaker._applySettings();
     }
-    this._roster._invalidate();
+    this._pool._invalidate();
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const member = firstStop(context, this, this._roster);
-    if (!member) return this.#refuse(context);
+    const targetState = pickFirstTarget(context, this, this._pool);
+    if (!targetState) return this.#rejectCall(context);
     this._settings.budget?._deposit(context);
-    return new Journey(this, next, context)._visit(member);
+    return new FailoverExecution(this, next, context)._run(targetState);
   }
 
-  #refuse(context: CallContext): Promise<never> {
-    const retryAfterMs = this._roster._restMs();
+  #rejectCall(context: CallContext): Promise<never> {
+    const retryAfterMs = this._pool._shortestRetryAfterMs();
     if (retryAfterMs === Infinity) {
       return this._reject(context, {
         _errorClass: IsolatedCircuitError,

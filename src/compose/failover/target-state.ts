@@ -1,33 +1,33 @@
 import { now, type PolicyBase } from '../../engine/index.js';
-import type { Health } from './health.js';
-import { Latency } from './latency.js';
+import { LatencyEstimate } from './latency-estimate.js';
+import type { TargetBreaker } from './target-breaker.js';
 
 /** A target, and all that a failover knows about it. */
-export class Member {
+export class TargetState {
   _target: unknown = undefined;
   _name = '';
   _weight = 1;
   /** Attempts in flight, open streams included. */
   _active = 0;
   /** Those of them that have neither settled nor committed. */
-  _awaited = 0;
+  _pending = 0;
   /** Calls that ended here with a result. */
   _served = 0;
-  readonly _latency = new Latency();
+  readonly _latency = new LatencyEstimate();
 
   constructor(
-    readonly _health: Health,
+    readonly _breaker: TargetBreaker,
     /** What `create` made for it. */
     readonly _policy: PolicyBase | undefined,
   ) {}
 
-  _isOut(): boolean {
-    const outUntil = this._health._outUntil();
-    return outUntil > 0 && outUntil > now();
+  _isEjected(): boolean {
+    const ejectedUntil = this._breaker._ejectedUntil();
+    return ejectedUntil > 0 && ejectedUntil > now();
   }
 
   /** Outermost first. */
   _policies(): PolicyBase[] {
-    return this._policy ? [this._health, this._policy] : [this._health];
+    return this._policy ? [this._breaker, this._policy] : [this._breaker];
   }
 }

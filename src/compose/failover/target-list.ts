@@ -7,15 +7,15 @@ import {
   type AnyPolicy,
   type PolicyBase,
 } from '../../engine/index.js';
-import type { Health } from './health.js';
-import { Member } from './member.js';
 import type { FailoverOptions } from './options.js';
+import type { TargetBreaker } from './target-breaker.js';
+import { TargetState } from './target-state.js';
 
 type Options = Pick<FailoverOptions<unknown, unknown, AnyPolicy>, 'weight' | 'nameOf' | 'create'>;
 
 /** One place in a list of targets, and the member that is to hold it. */
-export interface Seat {
-  readonly _member: Member;
+export interface TargetListEntry {
+  readonly _targetState: TargetState;
   readonly _target: unknown;
   readonly _name: string;
   readonly _weight: number;
@@ -33,22 +33,22 @@ function checkList(targets: unknown): void {
  * `current` ones, so a throw leaves the failover as it was. With `nameOf` a target is known by its
  * name, since a list that is looked up anew holds new objects; else it is known by its value.
  */
-export function seatTargets(
+export function resolveTargets(
   targets: readonly unknown[],
   { weight = () => 1, nameOf, create }: Options,
-  current: readonly Member[],
-  makeHealth: () => Health,
-): Seat[] {
+  current: readonly TargetState[],
+  makeBreaker: () => TargetBreaker,
+): TargetListEntry[] {
   checkList(targets);
   const identify = (target: unknown, name: string): unknown => (nameOf ? name : target);
   const positions = new Map<unknown, number>();
-  const places = Array.from(targets, (target, i) => {
+  const entries = Array.from(targets, (target, i) => {
     if (target === undefined) throw new TypeError(`failover: targets[${i}] is undefined`);
     const name = resolveOption('failover', 'nameOf', nameOf ?? String(i), target, STRING);
-    const twin = positions.get(identify(target, name));
-    if (twin !== undefined) {
+    const duplicate = positions.get(identify(target, name));
+    if (duplicate !== undefined) {
       const what = nameOf ? `have the same name, ${formatValue(name)}` : 'are the same';
-      throw new TypeError(`failover: targets[${twin}] and targets[${i}] ${what}`);
+      throw new TypeError(`failover: targets[${duplicate}] and targets[${i}] ${what}`);
     }
     positions.set(identify(target, name), i);
     return {
@@ -59,11 +59,13 @@ export function seatTargets(
   });
   const policyFor = (target: unknown): PolicyBase | undefined =>
     create && requirePolicy('failover', 'the result of create', create(target));
-  const known = new Map(current.map((member) => [identify(member._target, member._name), member]));
-  return places.map((place) => ({
-    ...place,
-    _member:
-      known.get(identify(place._target, place._name)) ??
-      new Member(makeHealth(), policyFor(place._target)),
+  const known = new Map(
+    current.map((targetState) => [identify(targetState._target, targetState._name), targetState]),
+  );
+  return entries.map((entry) => ({
+    ...entry,
+    _targetState:
+      known.get(identify(entry._target, entry._name)) ??
+      new TargetState(makeBreaker(), policyFor(entry._target)),
   }));
 }

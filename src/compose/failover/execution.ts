@@ -1,0 +1,199 @@
+import {
+  dependsOn,
+  errorOrValue,
+  forgetNestedFallbacks,
+  getProperty,
+  isThenable,
+  now,
+  openStreamOf,
+  returned,
+  runPolicy,
+  setAttribute,
+  thrown,
+  unwrap,
+  withdrawOutcome,
+  type CallContext,
+  type GiveUpEvent,
+  type Next,
+  type Outcome,
+  type PolicyBase,
+} from '../../engine/index.js';
+import { retryAfterOf } from '../../faults/retry-after.js';
+import type { SpendableBudget } from '../../policies/shared/budget.js';
+import { NEXT_TARGET_AVAILABLE } from '../../policies/shared/failover-hint.js';
+import { FailoverAttempt } from './attempt.js';
+import type { LatencySampler } from './latency-sampler.js';
+import { pickNextTarget, recordAttempt } from './next-target.js';
+import type { FailoverOptions } from './options.js';
+import { endedInLocalRejection } from './target-breaker.js';
+import type { TargetPool } from './target-pool.js';
+import type { TargetState } from './target-state.js';
+
+/** What a journey needs of its failover. */
+export interface FailoverHost extends PolicyBase {
+  readonly _settings: Required<Pick<FailoverOptions, 'pick' | 'trip' | 'breakMs'>> & {
+    budget: SpendableBudget | undefined;
+  };
+  readonly _options: Pick<FailoverOptions, 'onFailover'>;
+  readonly _pool: TargetPool;
+  readonly _sampler: LatencySampler;
+}
+
+/** Whether the caller should hear of `later`: the last that ran, or else the shortest refusal. */
+function supersedes(later: Outcome, earlier: Outcome): boolean {
+  if (!endedInLocalRejection(later)) return true;
+  if (!endedInLocalRejection(earlier)) return false;
+  const isIsolated = getProperty(errorOrValue(later), 'code') === 'LORIKEET_CIRCUIT_ISOLATED';
+  return !isIsolated && (retryAfterOf(later) ?? 0) <= (retryAfterOf(earlier) ?? Infinity);
+}
+
+/** One pass of a call through a failover: from target to target, until one answers. */
+export class FailoverExecution {
+  /** What the caller gets if no further target runs the call. */
+  private _keptOutcome: Outcome | undefined = undefined;
+  private _attemptCount = 0;
+
+  constructor(
+    private readonly _failover: FailoverHost,
+    private readonly _next: Next,
+    private readonly _context: CallContext,
+  ) {}
+
+  _run(targetState: TargetState): Promise<unknown> {
+    return this._start(this._createAttempt(targetState));
+  }
+
+  /** From here on a hedge's other attempts keep away from the target. */
+  private _createAttempt(targetState: TargetState): FailoverAttempt {
+    const attempt = new FailoverAttempt(this._failover, targetState);
+    recordAttempt(this._context, attempt);
+    return attempt;
+  }
+
+  private _start(
+    attempt: FailoverAttempt,
+    isLastResort = attempt._targetState._isEjected(),
+  ): Promise<unknown> {
+    const { _breaker: breaker, _policy: policy } = attempt._targetState;
+    const attemptContext = this._context._deriveInside(attempt);
+    const inside: Next = policy ? (context) => runPolicy(policy, this._next, context) : this._next;
+    if (this._failover._settings.pick === 'fastest')
+      this._failover._sampler._start(attempt, attemptContext);
+    this._attemptCount++;
+    attempt._begin();
+    const running = isLastResort
+      ? breaker._runAsLastResort(inside, attemptContext)
+      : runPolicy(breaker, inside, attemptContext);
+    // A cancelled action may never end, and must not make its target look busy for good.
+    attempt._abortRegistration = attemptContext._scope?._register((reason) =>
+      this._settle(attempt, attemptContext, thrown(reason)),
+    );
+    return running.then(
+      (value) => this._onOutcome(attempt, attemptContext, returned(value)),
+      (error: unknown) => this._onOutcome(attempt, attemptContext, thrown(error)),
+    );
+  }
+
+  private _settle(attempt: FailoverAttempt, attemptContext: CallContext, outcome: Outcome): void {
+    if (!attempt._isPending) return;
+    attempt._settle();
+    const { _settings: settings, _sampler: sampler } = this._failover;
+    if (settings.pick === 'fastest') sampler._stop(attempt, attemptContext, outcome);
+    const stream = !outcome.threw && openStreamOf(attemptContext, outcome.value);
+    if (stream) stream._onEnd(() => attempt._end());
+    else attempt._end();
+  }
+
+  private _onOutcome(
+    attempt: FailoverAttempt,
+    attemptContext: CallContext,
+    outcome: Outcome,
+  ): unknown {
+    this._settle(attempt, attemptContext, outcome);
+    this._keep(outcome);
+    if (attempt._failedWith(outcome) || endedInLocalRejection(outcome))
+      return this._failOver(attempt, outcome);
+    if (outcome.threw) throw outcome.error;
+    attempt._targetState._served++;
+    this._failover._emit(this._context, { type: 'served', target: attempt._targetName });
+    return outcome.value;
+  }
+
+  private _keep(outcome: Outcome): void {
+    const earlier = this._keptOutcome;
+    if (earlier && !supersedes(outcome, earlier)) return;
+    this._keptOutcome = outcome;
+    if (earlier && !dependsOn(outcome, earlier)) this._failover._discard(this._context, earlier);
+  }
+
+  private async _failOver(from: FailoverAttempt, outcome: Outcome): Promise<unknown> {
+    const { _failover: failover, _context: context } = this;
+    const kept = this._keptOutcome as Outcome;
+    let to: FailoverAttempt | undefined;
+    let wasEjected = false;
+    try {
+      context._throwIfAborted();
+      const choice = this._nextTargetOrReason(outcome, kept);
+      if (typeof choice === 'string') {
+        failover._emit(context, {
+          type: 'give-up',
+          attempt: this._attemptCount,
+          reason: choice,
+          outcome,
+        });
+      } else {
+        withdrawOutcome(context);
+        to = this._createAttempt(choice);
+        wasEjected = choice._isEjected();
+        const step = { from: from._targetName, target: to._targetName, outcome };
+        const { onFailover } = failover._options;
+        const hookResult = failover._emitAndRunHook(
+          context,
+          { type: 'failover', ...step },
+          onFailover,
+        );
+        if (isThenable(hookResult)) await hookResult;
+        context._throwIfAborted();
+        forgetNestedFallbacks(context);
+      }
+    } catch (error) {
+      if (to) to._running = false;
+      failover._discard(context, kept);
+      throw error;
+    }
+    if (!to) return this._giveUp(kept);
+    // While a hook ran, the target may have been isolated or have asked for a wait.
+    const targetState = to._targetState;
+    return this._start(
+      to,
+      wasEjected && targetState._isEjected() && targetState._breaker._canBeLastResort(now()),
+    );
+  }
+
+  private _giveUp(kept: Outcome): unknown {
+    // A refusal's wait is that of a target's own limit, of which the roster knows nothing.
+    if (!endedInLocalRejection(kept)) {
+      const inMs = this._failover._pool._shortestRetryAfterMs();
+      setAttribute(this._context, NEXT_TARGET_AVAILABLE, {
+        _errorOrValue: errorOrValue(kept),
+        _inMs: inMs,
+      });
+    }
+    return unwrap(kept);
+  }
+
+  /** The budget is asked last, so that it pays only for a move that will be made. */
+  private _nextTargetOrReason(
+    outcome: Outcome,
+    kept: Outcome,
+  ): TargetState | GiveUpEvent['reason'] {
+    const { _pool: pool, _settings: settings } = this._failover;
+    if (!this._context.canRepeat(outcome)) return 'not-repeatable';
+    const targetState = pickNextTarget(this._context, pool, !endedInLocalRejection(kept));
+    if (!targetState) return 'exhausted';
+    // A move after a refusal adds no load.
+    return !endedInLocalRejection(outcome) && settings.budget?._withdraw() === false
+      ? 'budget'
+      : targetState;
+  }
+}
