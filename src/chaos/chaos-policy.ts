@@ -68,23 +68,23 @@ export abstract class ChaosPolicy extends PolicyBase {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const { enabled, rate } = this._settings;
-    return this._using('enabled', enabled, BOOLEAN, context, (on) =>
+    return this._withSetting('enabled', enabled, BOOLEAN, context, (on) =>
       on
-        ? this._using('rate', rate, FRACTION, context, (share) =>
-            this.#draws(share) ? this._inject(next, context) : next(context),
+        ? this._withSetting('rate', rate, FRACTION, context, (share) =>
+            this.#shouldInject(share) ? this._inject(next, context) : next(context),
           )
         : next(context),
     );
   }
 
-  #draws(rate: number): boolean {
+  #shouldInject(rate: number): boolean {
     if (rate === 0 || rate === 1) return rate === 1;
     const random = this.#random ?? Math.random;
     return check(this._kind, 'the result of random', random(), FRACTION) < rate;
   }
 
   /** Hands a setting's value to `use`: in the same tick, unless the setting is async. */
-  _using<T>(
+  _withSetting<T>(
     option: string,
     setting: Setting<T>,
     rule: Rule,

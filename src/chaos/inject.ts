@@ -52,7 +52,7 @@ export interface InjectBehaviorOptions extends ChaosOptions {
 /** Throws an error in place of running what is inside. */
 export function injectError(options: InjectErrorOptions): Policy {
   checkOptions('injectError', options, { error: ANYTHING, ...chaosRules() });
-  insistOn('injectError', options, 'error');
+  requireOption('injectError', options, 'error');
   return new ErrorPolicy(options);
 }
 
@@ -61,7 +61,7 @@ export function injectResult<F>(
   options: InjectResultOptions<F>,
 ): Policy<unknown, Fixed<Awaited<F>>> {
   checkOptions('injectResult', options, { value: ANYTHING, ...chaosRules() });
-  insistOn('injectResult', options, 'value');
+  requireOption('injectResult', options, 'value');
   return new ResultPolicy(options);
 }
 
@@ -79,7 +79,7 @@ export function injectBehavior(options: InjectBehaviorOptions): Policy {
 }
 
 /** For an option that may be `undefined` but not absent. */
-function insistOn(owner: string, options: object, option: string): void {
+function requireOption(owner: string, options: object, option: string): void {
   if (!(option in options)) throw new TypeError(`${owner}: ${option} must be given`);
 }
 
@@ -92,7 +92,7 @@ class ErrorPolicy extends ChaosPolicy {
   }
 
   _inject(_next: Next, context: CallContext): Promise<unknown> {
-    return this._using('error', this.#error, ANYTHING, context, (error) => {
+    return this._withSetting('error', this.#error, ANYTHING, context, (error) => {
       this._emitInjection(context, 'error');
       return Promise.reject(error);
     });
@@ -109,17 +109,17 @@ class ResultPolicy extends ChaosPolicy {
 
   async _inject(_next: Next, context: CallContext): Promise<unknown> {
     const given = this.#value;
-    const making = runFallbackAction(
+    const pendingValue = runFallbackAction(
       isFunction(given) ? (given as Action) : () => copyConstant(given),
       context,
     );
     try {
-      const value = await untilAborted(context._scope, making);
+      const value = await untilAborted(context._scope, pendingValue);
       this._emitInjection(context, 'result');
       markFallbackResult(context, value);
       return value;
     } catch (error) {
-      making.then((late) => this._discard(context, returned(late)), ignore);
+      pendingValue.then((late) => this._discard(context, returned(late)), ignore);
       throw error;
     }
   }
@@ -140,7 +140,7 @@ class LatencyPolicy extends ChaosPolicy {
   }
 
   _inject(next: Next, context: CallContext): Promise<unknown> {
-    return this._using('ms', this._settings.ms, DURATION, context, async (ms) => {
+    return this._withSetting('ms', this._settings.ms, DURATION, context, async (ms) => {
       this._emitInjection(context, 'latency');
       if (ms) await delay(ms, this._settings.cancellable ? context._scope : undefined);
       return next(context);
@@ -158,6 +158,6 @@ class BehaviorPolicy extends ChaosPolicy {
 
   _inject(next: Next, context: CallContext): Promise<unknown> {
     this._emitInjection(context, 'behavior');
-    return this._using('action', this.#action, ANYTHING, context, () => next(context));
+    return this._withSetting('action', this.#action, ANYTHING, context, () => next(context));
   }
 }
