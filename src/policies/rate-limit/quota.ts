@@ -17,9 +17,9 @@ export interface QuotaSettings {
   readonly burst: number | undefined;
 }
 
-export type Algorithm = SlidingWindow | TokenBucket;
+export type QuotaAlgorithm = SlidingWindow | TokenBucket;
 
-export const quotaFor = ({ limit, perMs, burst }: QuotaSettings): Algorithm =>
+export const quotaFor = ({ limit, perMs, burst }: QuotaSettings): QuotaAlgorithm =>
   burst ? new TokenBucket(burst, limit, perMs) : new SlidingWindow(limit, perMs);
 
 /** Never more than `limit` in any `perMs`. It remembers each start for one window. */
@@ -79,7 +79,7 @@ export class SlidingWindow implements Quota {
    * How long from `at` until the last of these calls could start, taken in order. A call cannot be
    * split to fill what is left of a window, so this may be longer than `_waitMs` of their sum.
    */
-  _waitInTurnMs(costs: readonly number[], at: number): number {
+  _waitInOrderMs(costs: readonly number[], at: number): number {
     const planned: { total: number; waitMs: number }[] = [];
     let total = 0;
     let waitMs = 0;
@@ -107,14 +107,14 @@ export class SlidingWindow implements Quota {
   _refund(amount: number, spentAt: number, at: number): void {
     this._available(at);
     const totals = this.#totals;
-    let own = totals.length - 1;
-    while (own >= this.#oldest && (this.#times[own] as number) > spentAt) own--;
-    if (own < this.#oldest) return;
-    const total = Math.max(this.#expired, (totals[own] as number) - amount);
-    const refunded = (totals[own] as number) - total;
-    for (let i = own + 1; i < totals.length; i++) (totals[i] as number) -= refunded;
+    let index = totals.length - 1;
+    while (index >= this.#oldest && (this.#times[index] as number) > spentAt) index--;
+    if (index < this.#oldest) return;
+    const total = Math.max(this.#expired, (totals[index] as number) - amount);
+    const refunded = (totals[index] as number) - total;
+    for (let i = index + 1; i < totals.length; i++) (totals[i] as number) -= refunded;
     // Calls that started together may stand in any order.
-    for (let i = own; i >= this.#oldest && (totals[i] as number) > total; i--) totals[i] = total;
+    for (let i = index; i >= this.#oldest && (totals[i] as number) > total; i--) totals[i] = total;
     this.#spent -= refunded;
     // A start that now counts for nothing must not pile up, as those of refused calls would.
     while (totals.length > this.#oldest && totals.at(-1) === (totals.at(-2) ?? this.#expired)) {
@@ -124,7 +124,7 @@ export class SlidingWindow implements Quota {
   }
 
   /** Counts what `old` has spent. Gives the time until which starts that it lacks may count. */
-  _takeOver(old: Algorithm, at: number): number {
+  _migrateFrom(old: QuotaAlgorithm, at: number): number {
     const spent = old._capacity - old._available(at);
     if (old instanceof SlidingWindow) {
       this.#times = old.#times.slice(old.#oldest);
@@ -184,7 +184,7 @@ export class TokenBucket implements Quota {
   }
 
   /** Counts what `old` has spent. Gives the time until which starts that it lacks may count. */
-  _takeOver(old: Algorithm, at: number): number {
+  _migrateFrom(old: QuotaAlgorithm, at: number): number {
     if (old instanceof TokenBucket) {
       this.#debt = (old.#debtAt(at) / old._perMs) * this._perMs;
       if (old.#asOf > -Infinity) this.#asOf = at;

@@ -27,10 +27,10 @@ import {
 } from '../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
 import { aheadOf, WaitQueue } from '../shared/wait-queue.js';
-import { changeQuota } from './handover.js';
+import { runCharged, type ActualCost } from './cost-reconciliation.js';
+import { migrateQuota } from './quota-migration.js';
 import { quotaFor, SlidingWindow, type Quota } from './quota.js';
-import { Rehearsal } from './rehearsal.js';
-import { runCharged, type ActualCost } from './settle.js';
+import { ShadowQueue } from './shadow-queue.js';
 
 export interface RateLimitOptions extends QueueOptions {
   /** How many calls, or how much cost, may start in each `perMs`. */
@@ -104,7 +104,7 @@ export function rateLimitSettings(kind: string, options: RateLimitOptions): Rate
 }
 
 /** Weighted waiters are counted one by one up to this many, which bounds the cost per call. */
-const MOST_PLANNED = 100;
+const MAX_SIMULATED_WAITERS = 100;
 
 /** Timers run a little late, so a turn due right at `maxWaitMs` may pass it by this much. */
 const GRACE_MS = 20;
@@ -113,22 +113,22 @@ export class RateLimitPolicy extends StatefulPolicy {
   declare readonly _settings: RateLimitSettings;
   #quota: Quota;
   readonly #queue = new WaitQueue(() => this.#advance());
-  readonly #rehearsal = new Rehearsal();
+  readonly #shadowQueue = new ShadowQueue();
   readonly #onRejected: RateLimitOptions['onRejected'];
   /** Stops the timer that is set for the first waiter's turn. */
   #stopTimer: (() => void) | undefined;
-  #hasOwnBurst: boolean;
+  #hasExplicitBurst: boolean;
 
   constructor(kind: string, options: RateLimitOptions) {
     super(kind, options.name, rateLimitSettings(kind, options));
     this.#quota = quotaFor(this._settings);
     this.#onRejected = options.onRejected;
-    this.#hasOwnBurst = !!options.burst;
+    this.#hasExplicitBurst = !!options.burst;
   }
 
   /** Settings as a factory takes them. A `burst` that was never given goes on following `limit`. */
   _asOptions(settings: Record<string, unknown>): RateLimitOptions {
-    const isDefault = !this.#hasOwnBurst && settings.burst === this._settings.burst;
+    const isDefault = !this.#hasExplicitBurst && settings.burst === this._settings.burst;
     return { ...settings, ...(isDefault && { burst: undefined }) } as RateLimitOptions;
   }
 
@@ -144,19 +144,19 @@ export class RateLimitPolicy extends StatefulPolicy {
 
   override _state(): Record<string, unknown> {
     const at = now();
-    this.#rehearsal._catchUp(this.#quota, at);
+    this.#shadowQueue._catchUp(this.#quota, at);
     return { available: Math.max(0, this.#quota._available(at)), queued: this.#queue._size };
   }
 
   protected _applySettings(previous: RateLimitSettings): void {
     const settings = this._settings;
     const at = now();
-    this.#rehearsal._catchUp(this.#quota, at);
-    if (!settings.observeOnly) this.#rehearsal._clear();
-    if (settings.burst !== previous.burst) this.#hasOwnBurst = !!settings.burst;
+    this.#shadowQueue._catchUp(this.#quota, at);
+    if (!settings.observeOnly) this.#shadowQueue._clear();
+    if (settings.burst !== previous.burst) this.#hasExplicitBurst = !!settings.burst;
     Object.assign(settings, rateLimitSettings(this._kind, this._asOptions(settings)));
     if ((['limit', 'perMs', 'burst'] as const).some((key) => settings[key] !== previous[key])) {
-      this.#quota = changeQuota(this.#quota, settings, at);
+      this.#quota = migrateQuota(this.#quota, settings, at);
     }
     for (let waiter = this.#queue._first, next; waiter; waiter = next) {
       next = waiter._next;
@@ -169,7 +169,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     const cost = resolveOption(this._kind, 'cost', this._settings.cost, context, COUNT);
     const at = now();
     if (this._settings.observeOnly) return this.#observe(next, context, cost, at);
-    if (cost > this.#quota._capacity) return this._refuse(context, cost, Infinity);
+    if (cost > this.#quota._capacity) return this._rejectCall(context, cost, Infinity);
     if (!cost) return this.#runCharged(next, context, cost, at);
     // The timer may be late. Those whose turn has come must not take up places in the queue.
     const first = this.#queue._first;
@@ -184,17 +184,17 @@ export class RateLimitPolicy extends StatefulPolicy {
   #wait(next: Next, context: CallContext, cost: number, waitMs: number): Promise<unknown> {
     const { queue, maxWaitMs } = this._settings;
     if (waitMs > maxWaitMs || !this.#queue._makeRoom(context, queue)) {
-      return this._refuse(context, cost, waitMs);
+      return this._rejectCall(context, cost, waitMs);
     }
     const turn = this.#queue._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost);
     if (!this.#stopTimer || this.#queue._first?._context === context) this.#advance();
     return turn.then((result) => {
       const at = now();
       if (result === 'admitted')
-        return this.#runCharged((layer) => resumeAfterWait(next, layer), context, cost, at);
+        return this.#runCharged((inner) => resumeAfterWait(next, inner), context, cost, at);
       const retryAfterMs =
         cost > this.#quota._capacity ? Infinity : this.#waitMs(context, cost, at);
-      return this._reject(context, this._refusal(cost, retryAfterMs, result === 'evicted'));
+      return this._reject(context, this._rejection(cost, retryAfterMs, result === 'evicted'));
     });
   }
 
@@ -206,7 +206,7 @@ export class RateLimitPolicy extends StatefulPolicy {
 
   #correct(spentAt: number, change: number): void {
     const at = now();
-    this.#rehearsal._catchUp(this.#quota, at);
+    this.#shadowQueue._catchUp(this.#quota, at);
     if (change > 0) this.#quota._spend(change, at);
     else this.#quota._refund(-change, spentAt, at);
     this.#advance(at);
@@ -215,24 +215,24 @@ export class RateLimitPolicy extends StatefulPolicy {
   #observe(next: Next, context: CallContext, cost: number, at: number): Promise<unknown> {
     const { queue, maxWaitMs } = this._settings;
     const quota = this.#quota;
-    const rehearsal = this.#rehearsal;
-    rehearsal._catchUp(quota, at);
+    const shadowQueue = this.#shadowQueue;
+    shadowQueue._catchUp(quota, at);
     const waitMs =
       cost > quota._capacity
         ? Infinity
-        : cost && Math.ceil(quota._waitMs(rehearsal._cost + cost, at));
+        : cost && Math.ceil(quota._waitMs(shadowQueue._cost + cost, at));
     if (!waitMs) {
       quota._spend(cost, at);
       return this.#runCharged(next, context, cost, at);
     }
-    if (waitMs === Infinity || waitMs > maxWaitMs || rehearsal._size >= queue) {
-      this._reportRejection(context, this._refusal(cost, waitMs));
+    if (waitMs === Infinity || waitMs > maxWaitMs || shadowQueue._size >= queue) {
+      this._reportRejection(context, this._rejection(cost, waitMs));
       return next(context);
     }
-    const turn = rehearsal._join(cost, at);
+    const turn = shadowQueue._add(cost, at);
     return runCharged(this, next, context, cost, (change) => {
-      rehearsal._catchUp(this.#quota, now());
-      if (turn._spentAt === undefined) rehearsal._amend(turn, change);
+      shadowQueue._catchUp(this.#quota, now());
+      if (turn._spentAt === undefined) shadowQueue._correctCost(turn, change);
       else this.#correct(turn._spentAt, change);
     });
   }
@@ -243,15 +243,15 @@ export class RateLimitPolicy extends StatefulPolicy {
     if (!this.#queue._size) return Math.ceil(quota._waitMs(cost, at));
     const { _cost: costAhead, _size: ahead } = aheadOf(this.#queue, context);
     const total = costAhead + cost;
-    const uneven = total > quota._capacity && total > ahead + 1;
-    if (!uneven || ahead > MOST_PLANNED || !(quota instanceof SlidingWindow)) {
+    const mayLeaveGaps = total > quota._capacity && total > ahead + 1;
+    if (!mayLeaveGaps || ahead > MAX_SIMULATED_WAITERS || !(quota instanceof SlidingWindow)) {
       return Math.ceil(quota._waitMs(total, at));
     }
     const costs = [];
     for (let waiter = this.#queue._first; waiter && costs.length < ahead; waiter = waiter._next) {
       costs.push(waiter._cost);
     }
-    return Math.ceil(quota._waitInTurnMs([...costs, cost], at));
+    return Math.ceil(quota._waitInOrderMs([...costs, cost], at));
   }
 
   #advance(at = now()): void {
@@ -263,19 +263,19 @@ export class RateLimitPolicy extends StatefulPolicy {
         this.#stopTimer = startTimer(waitMs, this.#queue._advance);
         return;
       }
-      if (waitMs) this.#rehearsal._join(waiter._cost, at);
+      if (waitMs) this.#shadowQueue._add(waiter._cost, at);
       else this.#quota._spend(waiter._cost, at);
       waiter._admit();
     }
   }
 
-  _refuse(context: CallContext, cost: number, retryAfterMs: number): Promise<never> {
-    return this._reject(context, this._refusal(cost, retryAfterMs));
+  _rejectCall(context: CallContext, cost: number, retryAfterMs: number): Promise<never> {
+    return this._reject(context, this._rejection(cost, retryAfterMs));
   }
 
-  _refusal(cost: number, retryAfterMs: number, dropped = false): Rejection {
+  _rejection(cost: number, retryAfterMs: number, evicted = false): Rejection {
     const { limit, perMs, burst = limit } = this._settings;
-    const over = `${dropped ? 'dropped for a higher priority, ' : ''}over the limit`;
+    const over = `${evicted ? 'dropped for a higher priority, ' : ''}over the limit`;
     const why =
       retryAfterMs < Infinity
         ? `${over} of ${limit} per ${perMs} ms; try again in ${retryAfterMs} ms`

@@ -10,12 +10,12 @@ import {
   type SettingRules,
   type Settings,
 } from '../../engine/index.js';
+import { runCharged } from '../../policies/rate-limit/cost-reconciliation.js';
 import {
   RateLimitPolicy,
   rateLimitRules,
   type RateLimitOptions,
 } from '../../policies/rate-limit/rate-limit.js';
-import { runCharged } from '../../policies/rate-limit/settle.js';
 import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
 import {
@@ -139,11 +139,11 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
 
   #rejectionFor(decision: QuotaDecision, cost: number): Rejection | undefined {
     if ('_retryAfterMs' in decision) {
-      return this._refusal(cost, decision._retryAfterMs, decision._evicted);
+      return this._rejection(cost, decision._retryAfterMs, decision._evicted);
     }
     const isOutage = '_charge' in decision && decision._charge._rejectedForOutage;
     return isOutage
-      ? { ...this._refusal(cost, 0), ...this.#connection._outageRejection() }
+      ? { ...this._rejection(cost, 0), ...this.#connection._outageRejection() }
       : undefined;
   }
 }

@@ -1,5 +1,5 @@
 import { now } from '../../engine/index.js';
-import { changeQuota } from '../../policies/rate-limit/handover.js';
+import { migrateQuota } from '../../policies/rate-limit/quota-migration.js';
 import { quotaFor, type Quota, type QuotaSettings } from '../../policies/rate-limit/quota.js';
 import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js';
 import type { RedisConnection } from '../connection.js';
@@ -89,7 +89,7 @@ export class SharedQuota {
     const settings = this._settings;
     const shape = ['limit', 'perMs', 'burst', 'localLimit'] as const;
     if (shape.every((key) => settings[key] === previous[key])) return;
-    this.#local = changeQuota(this.#local, localSettings(settings), now());
+    this.#local = migrateQuota(this.#local, localSettings(settings), now());
     const looksFurtherBack = settings.burst
       ? settings.limit / settings.perMs < previous.limit / previous.perMs
       : settings.perMs > previous.perMs;

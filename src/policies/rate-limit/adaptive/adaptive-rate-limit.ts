@@ -25,7 +25,7 @@ import {
 } from '../../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
 import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
-import { wasKeptBack } from '../settle.js';
+import { wasRejectedBeforeAction } from '../cost-reconciliation.js';
 import {
   NO_SIGNALS,
   readSignals,
@@ -231,7 +231,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   #runAndLearn(run: Next, context: CallContext, call: SentCall): Promise<unknown> {
     const runs = context._call._actionRuns;
     const onOutcome = (outcome: Outcome): unknown => {
-      if (wasKeptBack(outcome, context, runs)) {
+      if (wasRejectedBeforeAction(outcome, context, runs)) {
         this.#scheduler._onNotSent(call, now());
         this.#advance();
         return unwrap(outcome);

@@ -21,11 +21,15 @@ export type ActualCost = (ended: {
   readonly context: Context;
 }) => Awaitable<number | undefined>;
 
-/** Whether a policy further in refused the call, and its action has not run since `runs` was read. */
-export const wasKeptBack = (outcome: Outcome, context: CallContext, runs: number): boolean =>
-  outcome.threw && isLocalRejection(outcome.error) && context._call._actionRuns === runs;
+/** Whether a policy further in refused the call, and its action has not run since `runsBefore` was read. */
+export const wasRejectedBeforeAction = (
+  outcome: Outcome,
+  context: CallContext,
+  runsBefore: number,
+): boolean =>
+  outcome.threw && isLocalRejection(outcome.error) && context._call._actionRuns === runsBefore;
 
-function isByLimit(error: unknown): boolean {
+function isLimitRejection(error: unknown): boolean {
   const name = rejectionName(error);
   return (
     name === 'RateLimitRejectedError' ||
@@ -47,20 +51,21 @@ export function runCharged(
   correct: (change: number) => void,
 ): Promise<unknown> {
   const actualCost = policy._settings.actualCost as ActualCost | undefined;
-  const runs = context._call._actionRuns;
+  const runsBefore = context._call._actionRuns;
   if (!actualCost) {
     // Only a failure can change the charge, so a success does no more work.
     return run(context).then(undefined, (error: unknown) => {
-      if (cost && isByLimit(error) && context._call._actionRuns === runs) correct(-cost);
+      if (cost && isLimitRejection(error) && context._call._actionRuns === runsBefore)
+        correct(-cost);
       throw error;
     });
   }
   const onEnd = (outcome: Outcome): void => {
-    if (wasKeptBack(outcome, context, runs)) {
+    if (wasRejectedBeforeAction(outcome, context, runsBefore)) {
       if (cost) correct(-cost);
       return;
     }
-    const settle = (actual: number | undefined): void => {
+    const reconcile = (actual: number | undefined): void => {
       if (actual === undefined) return;
       const change =
         Math.ceil(check(policy._kind, 'the result of actualCost', actual, FINITE)) - cost;
@@ -71,8 +76,9 @@ export function runCharged(
     // The call has its outcome, and neither waits for its bookkeeping nor fails by it.
     try {
       const actual = actualCost({ outcome, context });
-      if (!isThenable(actual)) settle(actual);
-      else actual.then(settle).then(undefined, (error: unknown) => reportOnce(actualCost, error));
+      if (!isThenable(actual)) reconcile(actual);
+      else
+        actual.then(reconcile).then(undefined, (error: unknown) => reportOnce(actualCost, error));
     } catch (error) {
       reportOnce(actualCost, error);
     }

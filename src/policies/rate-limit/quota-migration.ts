@@ -1,25 +1,29 @@
-import { quotaFor, type Algorithm, type Quota, type QuotaSettings } from './quota.js';
+import { quotaFor, type Quota, type QuotaAlgorithm, type QuotaSettings } from './quota.js';
 
 /**
  * The quota for changed settings, with all that the old one has spent. Where the new limit looks
  * further back than the old one remembers, the old one goes on applying until that time has passed.
  */
-export function changeQuota(old: Quota, settings: QuotaSettings, at: number): Quota {
-  const current = old instanceof Handover ? old._new : (old as Algorithm);
+export function migrateQuota(old: Quota, settings: QuotaSettings, at: number): Quota {
+  const current = old instanceof MigratingQuota ? old._new : (old as QuotaAlgorithm);
   const fresh = quotaFor(settings);
-  const until = fresh._takeOver(current, at);
-  if (old instanceof Handover && old._until > at) {
-    return new Handover(old._old, fresh, Math.max(until, Math.min(old._until, at + fresh._spanMs)));
+  const until = fresh._migrateFrom(current, at);
+  if (old instanceof MigratingQuota && old._until > at) {
+    return new MigratingQuota(
+      old._old,
+      fresh,
+      Math.max(until, Math.min(old._until, at + fresh._spanMs)),
+    );
   }
-  return until > at ? new Handover(current, fresh, until) : fresh;
+  return until > at ? new MigratingQuota(current, fresh, until) : fresh;
 }
 
-class Handover implements Quota {
+class MigratingQuota implements Quota {
   readonly _capacity: number;
 
   constructor(
     readonly _old: Quota,
-    readonly _new: Algorithm,
+    readonly _new: QuotaAlgorithm,
     readonly _until: number,
   ) {
     this._capacity = _new._capacity;
