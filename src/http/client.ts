@@ -21,7 +21,7 @@ import {
   type PolicyBase,
   type Rule,
 } from '../engine/index.js';
-import type { StreamSettings } from '../stream/streams.js';
+import type { StreamSettings } from '../stream/streaming-call.js';
 import { ATTEMPT_HEADERS } from './attempt-headers.js';
 import { TokenCache } from './auth.js';
 import { bufferResponse } from './buffer.js';

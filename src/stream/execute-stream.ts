@@ -14,9 +14,9 @@ import {
   type ExecuteOptions,
   type Policy,
 } from '../engine/index.js';
-import { onCollected } from './collected.js';
-import type { Flow } from './flow.js';
-import { ItemStreams, type StreamAction } from './item-streams.js';
+import type { CommittedStream } from './committed-stream.js';
+import { abandonWhenCollected } from './finalizer.js';
+import { ItemStreamCall, type StreamAction } from './item-stream-call.js';
 
 export interface ExecuteStreamOptions<Item = unknown> extends ExecuteOptions {
   /**
@@ -34,15 +34,17 @@ export interface ExecuteStreamOptions<Item = unknown> extends ExecuteOptions {
 type Streamed<Item> = AsyncIterable<Item> | ReadableStream<Item>;
 
 /** What a policy's fallbacks may give. A string is not a list of items. */
-type Substitute<Item> = Streamed<Item> | (Iterable<Item> & object);
+type FallbackItems<Item> = Streamed<Item> | (Iterable<Item> & object);
 
 /** `await using` needs this member, whose symbol only newer `lib` settings declare. */
-type Disposing = SymbolConstructor extends { readonly asyncDispose: infer Key extends symbol }
+type AsyncDisposableIfDeclared = SymbolConstructor extends {
+  readonly asyncDispose: infer Key extends symbol;
+}
   ? Record<Key, () => Promise<void>>
   : object;
 
 /** The items of a call. It can be read once. */
-export type ItemStream<Item> = Disposing & {
+export type ItemStream<Item> = AsyncDisposableIfDeclared & {
   next(): Promise<IteratorResult<Item, undefined>>;
   /** Ends the source, aborts its signal, and frees what the call holds. */
   return(): Promise<IteratorResult<Item, undefined>>;
@@ -56,11 +58,11 @@ const OWNER = 'executeStream';
  * the call lasts as long as the stream. Nothing runs before the first read.
  */
 export function executeStream<Item>(
-  policy: Policy<never, Substitute<NoInfer<Item>>>,
+  policy: Policy<never, FallbackItems<NoInfer<Item>>>,
   action: (context: Context, last: Item | undefined) => Awaitable<Streamed<Item>>,
   options: ExecuteStreamOptions<NoInfer<Item>> = {},
 ): ItemStream<Item> {
-  const core = requirePolicy(OWNER, 'the policy', policy);
+  const base = requirePolicy(OWNER, 'the policy', policy);
   check(OWNER, 'the action', action, FUNCTION);
   checkOptions(OWNER, options, {
     ...EXECUTE_RULES,
@@ -70,76 +72,76 @@ export function executeStream<Item>(
   });
   const { idleMs = Infinity, commitWhen, resume = false, ...callOptions } = options;
   const settings = { _idleMs: idleMs, _commitWhen: commitWhen, _resume: resume };
-  const reading = new Reading(
-    () => new ItemStreams(core, createRootContext(callOptions, OWNER), settings),
+  const consumer = new StreamConsumer(
+    () => new ItemStreamCall(base, createRootContext(callOptions, OWNER), settings),
     action as StreamAction,
   );
-  return handleFor(reading) as ItemStream<Item>;
+  return handleFor(consumer) as ItemStream<Item>;
 }
 
 type Step = IteratorResult<unknown, undefined>;
 
 /** What the consumer holds. Nothing else does, so that its being dropped can be noticed. */
-function handleFor(reading: Reading): object {
+function handleFor(consumer: StreamConsumer): object {
   const dispose =
     (Symbol as { asyncDispose?: symbol }).asyncDispose ?? Symbol.for('Symbol.asyncDispose');
   const handle = {
-    next: (): Promise<Step> => reading._next(handle),
-    return: (): Promise<Step> => reading._return(),
+    next: (): Promise<Step> => consumer._next(handle),
+    return: (): Promise<Step> => consumer._return(),
     [Symbol.asyncIterator]: (): object => handle,
-    [dispose]: (): Promise<void> => reading._return().then(ignore),
+    [dispose]: (): Promise<void> => consumer._return().then(ignore),
   };
   return handle;
 }
 
 /** The consumer's side of a call: it starts the call at the first read, and then reads its flow. */
-class Reading {
-  #streams: ItemStreams | undefined;
-  #starting: Promise<Flow> | undefined;
-  #flow: Flow | undefined;
+class StreamConsumer {
+  #call: ItemStreamCall | undefined;
+  #starting: Promise<CommittedStream> | undefined;
+  #stream: CommittedStream | undefined;
   /** Whether the consumer has stopped, or has been told that the call failed before its commit. */
-  #over = false;
+  #isDone = false;
 
   constructor(
-    readonly _open: () => ItemStreams,
+    readonly _createCall: () => ItemStreamCall,
     readonly _action: StreamAction,
   ) {}
 
   _next(handle: object): Promise<Step> {
-    if (this.#flow) return this.#flow.next();
-    if (this.#over) return Promise.resolve({ done: true, value: undefined });
+    if (this.#stream) return this.#stream.next();
+    if (this.#isDone) return Promise.resolve({ done: true, value: undefined });
     if (!this.#starting) {
       this.#starting = this.#start();
-      const forget = onCollected(handle, this);
-      this.#starting.then((flow) => flow._whenClosed(forget), forget);
+      const unregister = abandonWhenCollected(handle, this);
+      this.#starting.then((stream) => stream._whenClosed(unregister), unregister);
     }
     return this.#starting.then(this.#onCommit, this.#onFailure);
   }
 
   async _return(): Promise<Step> {
-    this.#over = true;
-    if (this.#flow) return this.#flow.return();
-    this.#streams?._cancel(abortError('The stream was closed'));
+    this.#isDone = true;
+    if (this.#stream) return this.#stream.return();
+    this.#call?._cancel(abortError('The stream was closed'));
     return { done: true, value: undefined };
   }
 
   _abandon(): void {
-    this.#starting?.then((flow) => flow._abandon(), ignore);
+    this.#starting?.then((stream) => stream._abandon(), ignore);
   }
 
-  async #start(): Promise<Flow> {
-    this.#streams = this._open();
-    return await this.#streams._start(this._action);
+  async #start(): Promise<CommittedStream> {
+    this.#call = this._createCall();
+    return await this.#call._start(this._action);
   }
 
-  readonly #onCommit = (flow: Flow): Promise<Step> => {
-    this.#flow = flow;
-    return this.#over ? flow.return() : flow.next();
+  readonly #onCommit = (stream: CommittedStream): Promise<Step> => {
+    this.#stream = stream;
+    return this.#isDone ? stream.return() : stream.next();
   };
 
   readonly #onFailure = (error: unknown): Step => {
-    if (this.#over) return { done: true, value: undefined };
-    this.#over = true;
+    if (this.#isDone) return { done: true, value: undefined };
+    this.#isDone = true;
     throw error;
   };
 }

@@ -7,9 +7,9 @@ import { now, startStallTolerantTimer } from '../engine/index.js';
 export class IdleTimer {
   #stopTimer: (() => void) | undefined;
   /** How many waits have begun. */
-  #waits = 0;
+  #waitCount = 0;
   /** When the current wait began, if there is one. */
-  #since: number | undefined;
+  #waitStartedAt: number | undefined;
 
   constructor(
     readonly _ms: number,
@@ -17,28 +17,28 @@ export class IdleTimer {
   ) {}
 
   _beginWait(): void {
-    this.#waits++;
-    this.#since = now();
+    this.#waitCount++;
+    this.#waitStartedAt = now();
     if (!this.#stopTimer) this.#start(this._ms);
   }
 
   _endWait(): void {
-    this.#since = undefined;
+    this.#waitStartedAt = undefined;
   }
 
   _stop(): void {
     this.#stopTimer?.();
-    this.#stopTimer = this.#since = undefined;
+    this.#stopTimer = this.#waitStartedAt = undefined;
   }
 
   #start(ms: number): void {
-    const wait = this.#waits;
+    const wait = this.#waitCount;
     this.#stopTimer = startStallTolerantTimer(ms, () => {
       this.#stopTimer = undefined;
-      if (this.#since === undefined) return;
-      const leftMs = this.#since + this._ms - now();
+      if (this.#waitStartedAt === undefined) return;
+      const leftMs = this.#waitStartedAt + this._ms - now();
       // The wait that set the timer has had its time, even if timers are faked and the clock is not.
-      if (wait === this.#waits || leftMs <= 0) this._onIdle();
+      if (wait === this.#waitCount || leftMs <= 0) this._onIdle();
       else this.#start(leftMs);
     });
   }

@@ -19,7 +19,7 @@ export class Segment {
   #source: Source | undefined;
   /** Ends the wait that is under way. */
   #interrupt: ((reason: unknown) => void) | undefined;
-  #tidying: Promise<unknown> | undefined;
+  #cleanup: Promise<unknown> | undefined;
 
   constructor(outer: CallContext, limit?: IdleLimit) {
     const scope = (this.#scope = new CancelScope(outer._scope));
@@ -30,37 +30,37 @@ export class Segment {
     scope._onAbort = (reason) => {
       const interrupt = this.#interrupt;
       this.#idle?._stop();
-      const tidying = this.#source?._close(reason);
+      const cleanup = this.#source?._close(reason);
       // A source with a read pending may never get to tidying up.
-      if (!interrupt) this.#tidying = tidying;
+      if (!interrupt) this.#cleanup = cleanup;
       interrupt?.(reason);
       if (outer._scope?.aborted) this._onCancel?.(reason);
     };
   }
 
   /** Takes the source that the action gives. One that comes after an abort is closed. */
-  _open(opening: Promise<Source>, limited: boolean): Promise<void> {
+  _open(opening: Promise<Source>, appliesIdleLimit: boolean): Promise<void> {
     const taking = opening.then((source) => {
       if (this.#scope.aborted) void source._close(this.#scope.reason);
       else this.#source = source;
     });
     // If the action has cancelled its own call, nothing else handles its failure.
     taking.catch(ignore);
-    return this._wait(() => taking, limited);
+    return this._wait(() => taking, appliesIdleLimit);
   }
 
-  _read(limited: boolean): Promise<IteratorResult<unknown>> {
-    return this._wait(this.#readSource, limited);
+  _read(appliesIdleLimit: boolean): Promise<IteratorResult<unknown>> {
+    return this._wait(this.#readSource, appliesIdleLimit);
   }
 
   readonly #readSource = (): Awaitable<IteratorResult<unknown>> => (this.#source as Source)._read();
 
-  /** Waits for what `begin` starts, but no longer than until an abort or, if `limited`, the limit. */
-  _wait<T>(begin: () => Awaitable<T>, limited: boolean): Promise<T> {
+  /** Waits for what `begin` starts, but no longer than until an abort or, if `appliesIdleLimit`, the limit. */
+  _wait<T>(begin: () => Awaitable<T>, appliesIdleLimit: boolean): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       this._context._throwIfAborted();
       this.#interrupt = reject;
-      if (limited) this.#idle?._beginWait();
+      if (appliesIdleLimit) this.#idle?._beginWait();
       Promise.resolve(begin()).then((value) => {
         this.#interrupt = undefined;
         this.#idle?._endWait();
@@ -88,6 +88,6 @@ export class Segment {
   /** Ends the source and aborts its signal. Gives the source's tidying up, if that can be awaited. */
   _abort(reason: unknown): Promise<unknown> | undefined {
     this.#scope._abort(reason);
-    return this.#tidying;
+    return this.#cleanup;
   }
 }

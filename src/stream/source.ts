@@ -16,8 +16,8 @@ export interface Source {
   _close(reason: unknown): Promise<unknown>;
 }
 
-/** A web stream or an async iterable as a source. With `orList`, a synchronous iterable too. */
-export function sourceOf(value: unknown, orList = false): Source | undefined {
+/** A web stream or an async iterable as a source. With `allowsSyncIterable`, a synchronous iterable too. */
+export function sourceOf(value: unknown, allowsSyncIterable = false): Source | undefined {
   // By its reader: Safari's streams are not iterable, and a reader's cancel does not wait its turn.
   if (isWebStream(value)) {
     const reader = value.getReader();
@@ -27,7 +27,7 @@ export function sourceOf(value: unknown, orList = false): Source | undefined {
     return iterate(value as object, (value as AsyncIterable<unknown>)[Symbol.asyncIterator]());
   }
   // A string is iterable, but one letter at a time is never what was meant.
-  if (orList && isObject(value) && hasMethod(value, Symbol.iterator)) {
+  if (allowsSyncIterable && isObject(value) && hasMethod(value, Symbol.iterator)) {
     return iterate(value, (value as Iterable<unknown>)[Symbol.iterator]());
   }
   return undefined;

@@ -7,7 +7,7 @@ import {
   type PolicyBase,
 } from '../../engine/index.js';
 import { sourceOf, type Source } from '../../stream/source.js';
-import { Streams, type StreamSettings } from '../../stream/streams.js';
+import { StreamingCallBase, type StreamSettings } from '../../stream/streaming-call.js';
 import { cannotResume } from '../errors.js';
 import type { HttpCall } from '../http-call.js';
 import type { BodyAdapter, TransportResponse } from '../transport.js';
@@ -27,7 +27,7 @@ interface OpenedResponse {
 const noBody = (): Source => sourceOf([], true) as Source;
 
 /** One call whose response's body is a stream. The result of each attempt is a response. */
-export class BodyStreamCall extends Streams {
+export class BodyStreamCall extends StreamingCallBase {
   readonly #httpCall: HttpCall;
   readonly #bodyAdapter: BodyAdapter<TransportResponse>;
 
@@ -39,10 +39,10 @@ export class BodyStreamCall extends Streams {
 
   /** The call's action. */
   readonly _attempt = async (outer: CallContext): Promise<TransportResponse> => {
-    const last = this._resumptionOf(outer)?._last as BodyChunk | undefined;
+    const last = this._resumptionOf(outer)?._lastItem as BodyChunk | undefined;
     let opened!: OpenedResponse;
     let scope!: CancelScope;
-    const stream = await this._commit(outer, async (context) => {
+    const stream = await this._runUntilCommit(outer, async (context) => {
       scope = context._scope as CancelScope;
       opened = await (last ? this.#resume(context, last) : this.#open(context));
       return opened._reader ?? noBody();
@@ -57,7 +57,7 @@ export class BodyStreamCall extends Streams {
     }
     // Not the caller's response, which the flow must not keep alive.
     stream._result = { status: response.status, headers: response.headers };
-    if (this._resumes && !last && !reader._version) reader._onClose = this.#markPermanent;
+    if (this._canResume && !last && !reader._version) reader._onClose = this.#markPermanent;
     // The pieces of a continuation go to the body that the caller already has.
     const result = this.#bodyAdapter._replace(
       response,
@@ -73,7 +73,7 @@ export class BodyStreamCall extends Streams {
     const response = await this.#httpCall._attempt(context);
     if (response.status >= 300) return this.#commitAtOnce(response);
     const body = this.#bodyAdapter._take(response);
-    const resumable = this._resumes && this.#httpCall._request._method === 'GET';
+    const resumable = this._canResume && this.#httpCall._request._method === 'GET';
     const version = resumable ? versionOf(response, this.#pathOf(response)) : undefined;
     return {
       _response: response,

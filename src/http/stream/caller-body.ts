@@ -1,13 +1,13 @@
 import { ignore } from '../../engine/index.js';
-import { onCollected } from '../../stream/collected.js';
-import type { Flow } from '../../stream/flow.js';
+import type { CommittedStream } from '../../stream/committed-stream.js';
+import { abandonWhenCollected } from '../../stream/finalizer.js';
 import type { Source } from '../../stream/source.js';
 import type { BodyChunk, BodyReader } from './body-reader.js';
 
 type Step = IteratorResult<unknown, undefined>;
 
 /** A flow's bytes, for the body that the caller gets. If that is dropped, the flow ends. */
-export function callerBodyOf(stream: Flow, reader: BodyReader | undefined): Source {
+export function callerBodyOf(stream: CommittedStream, reader: BodyReader | undefined): Source {
   const callerBody = new CallerBody(stream);
   if (reader) reader._onComplete = callerBody._drain.bind(callerBody);
   if (reader?._unreadIfComplete !== undefined) callerBody._drain(reader._unreadIfComplete);
@@ -15,15 +15,15 @@ export function callerBodyOf(stream: Flow, reader: BodyReader | undefined): Sour
     _read: callerBody._read.bind(callerBody),
     _close: stream.return.bind(stream),
   };
-  stream._whenClosed(onCollected(body, stream));
+  stream._whenClosed(abandonWhenCollected(body, stream));
   return body;
 }
 
 class CallerBody {
-  readonly #stream: Flow;
+  readonly #stream: CommittedStream;
   readonly #drained: Promise<Step>[] = [];
 
-  constructor(stream: Flow) {
+  constructor(stream: CommittedStream) {
     this.#stream = stream;
   }
 

@@ -10,7 +10,7 @@ import {
   type PolicyBase,
   type StreamingCall,
 } from '../engine/index.js';
-import { Flow, type FlowOwner, type Resumption } from './flow.js';
+import { CommittedStream, type Resumption, type StreamOwner } from './committed-stream.js';
 import { Segment, type IdleLimit } from './segment.js';
 import type { Source } from './source.js';
 
@@ -22,24 +22,24 @@ export interface StreamSettings {
 }
 
 /** So many items are held back at most; the last of them commits, whatever it is. */
-const MOST_HELD = 1_000;
+const MAX_BUFFERED_ITEMS = 1_000;
 
 /** The streams of one call. A subclass says what its results are, and how they are read. */
-export class Streams implements StreamingCall, FlowOwner {
-  readonly _resumes: boolean;
+export class StreamingCallBase implements StreamingCall, StreamOwner {
+  readonly _canResume: boolean;
   readonly #settings: StreamSettings;
   readonly #idle: IdleLimit;
   /** The deadline of the call's parent, which unlike the call's own outlasts the commit. */
   readonly #deadline: number;
-  readonly #byResult = new WeakMap<object, Flow>();
-  readonly #open = new Set<Flow>();
+  readonly #byResult = new WeakMap<object, CommittedStream>();
+  readonly #openStreams = new Set<CommittedStream>();
   readonly #resumptions = new WeakMap<CallContext, Resumption>();
 
   /** Makes a streaming call of the one that `root` is the outermost layer of. */
   constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings) {
     const { _idleMs: ms } = settings;
     root._call._streaming = this;
-    this._resumes = settings._resume;
+    this._canResume = settings._resume;
     this.#settings = settings;
     this.#deadline = root._scope?._deadline ?? Infinity;
     this.#idle = {
@@ -56,29 +56,34 @@ export class Streams implements StreamingCall, FlowOwner {
    * One attempt, up to its commit. `open` gets the layer whose signal ends with the stream. What
    * stands for the flow among policies must then be given to `_register`.
    */
-  async _commit(
+  async _runUntilCommit(
     outer: CallContext,
     open: (context: CallContext) => Awaitable<Source>,
-  ): Promise<Flow> {
+  ): Promise<CommittedStream> {
     const segment = new Segment(outer, this.#idle);
     // A first item may take far longer than the rest, so a timeout, if there is one, has the say.
-    const limited = !hasDeadline(outer);
-    const held: IteratorResult<unknown>[] = [];
+    const appliesIdleLimit = !hasDeadline(outer);
+    const buffered: IteratorResult<unknown>[] = [];
     try {
-      await segment._open(invokeAction(open, segment._context) as Promise<Source>, limited);
+      await segment._open(
+        invokeAction(open, segment._context) as Promise<Source>,
+        appliesIdleLimit,
+      );
       let committed = false;
       while (!committed) {
-        const step = await segment._read(limited);
-        held.push(step);
+        const step = await segment._read(appliesIdleLimit);
+        buffered.push(step);
         committed =
-          !!step.done || held.length === MOST_HELD || (await this.#commits(segment, step.value));
+          !!step.done ||
+          buffered.length === MAX_BUFFERED_ITEMS ||
+          (await this.#commits(segment, step.value));
       }
       segment._context._throwIfAborted();
     } catch (error) {
       segment._fail(error);
       throw error;
     }
-    return this._track(segment, held);
+    return this._track(segment, buffered);
   }
 
   #commits(segment: Segment, item: unknown): Awaitable<boolean> {
@@ -86,36 +91,36 @@ export class Streams implements StreamingCall, FlowOwner {
     return !commitWhen || segment._wait(() => commitWhen(item as never), false);
   }
 
-  _track(segment: Segment, held: IteratorResult<unknown>[]): Flow {
-    const flow = new Flow(this, segment, held);
-    this.#open.add(flow);
-    return flow;
+  _track(segment: Segment, buffered: IteratorResult<unknown>[]): CommittedStream {
+    const stream = new CommittedStream(this, segment, buffered);
+    this.#openStreams.add(stream);
+    return stream;
   }
 
-  /** Makes `result` stand for `flow`. The flow does not keep it from being collected. */
-  _register(result: object, flow: Flow): void {
-    this.#byResult.set(result, flow);
+  /** Makes `result` stand for `stream`. The flow does not keep it from being collected. */
+  _register(result: object, stream: CommittedStream): void {
+    this.#byResult.set(result, stream);
   }
 
-  _openStreamOf(result: unknown): Flow | undefined {
-    const flow = isObject(result) ? this.#byResult.get(result) : undefined;
-    return flow?._isOpen ? flow : undefined;
+  _openStreamOf(result: unknown): CommittedStream | undefined {
+    const stream = isObject(result) ? this.#byResult.get(result) : undefined;
+    return stream?._isOpen ? stream : undefined;
   }
 
-  _forget(flow: Flow): void {
-    this.#open.delete(flow);
+  _untrack(stream: CommittedStream): void {
+    this.#openStreams.delete(stream);
   }
 
   /** Closes whatever a custom policy has left open. */
-  _closeAll(except?: Flow): void {
-    for (const flow of this.#open) if (flow !== except) void flow.return();
+  _closeAll(except?: CommittedStream): void {
+    for (const stream of this.#openStreams) if (stream !== except) void stream.return();
   }
 
-  _resumingLayer(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext {
+  _resumeContext(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext {
     scope._deadline = this.#deadline;
-    const layer = context._derive(scope, 1);
-    this.#resumptions.set(layer, resumption);
-    return layer;
+    const inner = context._derive(scope, 1);
+    this.#resumptions.set(inner, resumption);
+    return inner;
   }
 
   _resumptionOf(context: CallContext): Resumption | undefined {
@@ -125,10 +130,12 @@ export class Streams implements StreamingCall, FlowOwner {
   _runFallbackAction(action: Action, context: CallContext): Promise<unknown> {
     // It knows nothing of where the stream stood, and would begin it again.
     const resumption = this._resumptionOf(context);
-    return resumption ? Promise.reject(resumption._error) : this._runStandIn(action, context);
+    return resumption
+      ? Promise.reject(resumption._error)
+      : this._runInPlaceOfAction(action, context);
   }
 
-  _runStandIn(action: Action, context: CallContext): Promise<unknown> {
+  _runInPlaceOfAction(action: Action, context: CallContext): Promise<unknown> {
     return invokeAction(action, context);
   }
 
@@ -138,10 +145,10 @@ export class Streams implements StreamingCall, FlowOwner {
     context: CallContext,
   ): Awaitable<unknown> {
     if (isObject(result) && this.#byResult.has(result)) return result;
-    const flows = results.flatMap((each) => this.#byResult.get(each as object) ?? []);
-    const flow = flows.at(-1);
-    if (!flow || !isObject(result)) return this._runFallbackAction(() => result, context);
-    this._register(result, flow);
+    const streams = results.flatMap((each) => this.#byResult.get(each as object) ?? []);
+    const stream = streams.at(-1);
+    if (!stream || !isObject(result)) return this._runFallbackAction(() => result, context);
+    this._register(result, stream);
     return result;
   }
 }

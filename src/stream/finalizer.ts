@@ -3,23 +3,23 @@ export interface Abandonable {
   _abandon(): void;
 }
 
-interface Held {
+interface Registration {
   _stream: Abandonable | undefined;
 }
 
-let registry: FinalizationRegistry<Held> | undefined;
+let registry: FinalizationRegistry<Registration> | undefined;
 
 /**
  * Abandons `stream` once `handle` has been garbage collected. It must not lead back to `handle`.
  * One that has ended may, since an error holds what was on its stack: call the result by then.
  */
-export function onCollected(handle: object, stream: Abandonable): () => void {
-  const held: Held = { _stream: stream };
+export function abandonWhenCollected(handle: object, stream: Abandonable): () => void {
+  const registration: Registration = { _stream: stream };
   if (typeof FinalizationRegistry === 'function') {
     registry ??= new FinalizationRegistry(abandon);
-    registry.register(handle, held);
+    registry.register(handle, registration);
   }
-  return () => (held._stream = undefined);
+  return () => (registration._stream = undefined);
 }
 
-const abandon = (held: Held): void => held._stream?._abandon();
+const abandon = (registration: Registration): void => registration._stream?._abandon();

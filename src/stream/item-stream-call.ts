@@ -6,15 +6,15 @@ import {
   type CallContext,
   type PolicyBase,
 } from '../engine/index.js';
-import { Flow } from './flow.js';
+import { CommittedStream } from './committed-stream.js';
 import { Segment } from './segment.js';
 import { notAStream, sourceOf, type Source } from './source.js';
-import { Streams, type StreamSettings } from './streams.js';
+import { StreamingCallBase, type StreamSettings } from './streaming-call.js';
 
 export type StreamAction = (context: CallContext, last: unknown) => unknown;
 
 /** One call of `executeStream`. The result of each attempt is its flow. */
-export class ItemStreams extends Streams {
+export class ItemStreamCall extends StreamingCallBase {
   readonly #policy: PolicyBase;
   readonly #root: CallContext;
   readonly #scope: CancelScope;
@@ -28,15 +28,17 @@ export class ItemStreams extends Streams {
   }
 
   /** Runs the policy up to the commit, and gives what the consumer is to read. */
-  async _start(action: StreamAction): Promise<Flow> {
+  async _start(action: StreamAction): Promise<CommittedStream> {
     const attempt: Action = (outer) =>
-      this.#flowOf(outer, 'the action', (context) =>
-        action(context, this._resumptionOf(context)?._last),
+      this.#openStream(outer, 'the action', (context) =>
+        action(context, this._resumptionOf(context)?._lastItem),
       );
     try {
-      const flow = await this.#readable(await this.#policy._execute(attempt, this.#root));
-      if (flow._isOpen) flow._onEnd(() => this._closeAll(flow));
-      return flow;
+      const stream = await this.#toCommittedStream(
+        await this.#policy._execute(attempt, this.#root),
+      );
+      if (stream._isOpen) stream._onEnd(() => this._closeAll(stream));
+      return stream;
     } catch (error) {
       this._closeAll();
       throw error;
@@ -48,37 +50,37 @@ export class ItemStreams extends Streams {
     this.#scope._abort(reason);
   }
 
-  override _runStandIn(action: Action, context: CallContext): Promise<unknown> {
-    return this.#flowOf(context, 'a substitute', action);
+  override _runInPlaceOfAction(action: Action, context: CallContext): Promise<unknown> {
+    return this.#openStream(context, 'a substitute', action);
   }
 
-  async #flowOf(
+  async #openStream(
     outer: CallContext,
     who: 'the action' | 'a substitute',
     make: Action,
-  ): Promise<Flow> {
-    const flow = await this._commit(outer, async (context) =>
+  ): Promise<CommittedStream> {
+    const stream = await this._runUntilCommit(outer, async (context) =>
       this.#sourceOf(await make(context), who, context),
     );
-    flow._result = flow;
-    this._register(flow, flow);
-    return flow;
+    stream._result = stream;
+    this._register(stream, stream);
+    return stream;
   }
 
   #sourceOf(value: unknown, who: string, context: CallContext): Source {
-    const listsAllowed = who !== 'the action';
-    const source = sourceOf(value, listsAllowed);
+    const allowsSyncIterable = who !== 'the action';
+    const source = sourceOf(value, allowsSyncIterable);
     if (source) return source;
     dispose(returned(value));
-    const error = notAStream(who, listsAllowed ? 'an iterable' : 'an async iterable', value);
+    const error = notAStream(who, allowsSyncIterable ? 'an iterable' : 'an async iterable', value);
     // A mistake in the program, not a fault: no policy should retry it, count it or cover it up.
     if (!context._scope?.aborted) this._cancel(error);
     throw error;
   }
 
   /** A custom policy may have put an iterable of its own around the flow. */
-  async #readable(result: unknown): Promise<Flow> {
-    if (result instanceof Flow) return result;
+  async #toCommittedStream(result: unknown): Promise<CommittedStream> {
+    if (result instanceof CommittedStream) return result;
     const source = this.#sourceOf(result, 'a custom policy', this.#root);
     const segment = new Segment(this.#root);
     await segment._open(Promise.resolve(source), false);

@@ -15,10 +15,10 @@ import {
 import type { Segment } from './segment.js';
 
 type Step = IteratorResult<unknown, undefined>;
-type Resume = (layer: CallContext, fault: Outcome) => Promise<unknown>;
+type Resume = (inner: CallContext, fault: Outcome) => Promise<unknown>;
 
 /** A policy that has signed on: to hear of the end, or to be offered a fault. */
-type Holder = ((outcome: Outcome) => unknown) | Resumer;
+type StreamListener = ((outcome: Outcome) => unknown) | Resumer;
 
 interface Resumer {
   readonly _context: CallContext;
@@ -29,16 +29,16 @@ interface Resumer {
 export interface Resumption {
   /** Dropped once the stream goes on: through its stack, it holds every earlier part. */
   _error: unknown;
-  readonly _last: unknown;
+  readonly _lastItem: unknown;
 }
 
 /** What a flow needs of its call. */
-export interface FlowOwner {
-  _openStreamOf(result: unknown): Flow | undefined;
+export interface StreamOwner {
+  _openStreamOf(result: unknown): CommittedStream | undefined;
   /** A layer inside `context` for the attempts that resume. */
-  _resumingLayer(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext;
-  readonly _resumes: boolean;
-  _forget(flow: Flow): void;
+  _resumeContext(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext;
+  readonly _canResume: boolean;
+  _untrack(stream: CommittedStream): void;
 }
 
 const done = (): Step => ({ done: true, value: undefined });
@@ -47,30 +47,30 @@ const done = (): Step => ({ done: true, value: undefined });
  * A committed stream. It hands out items one read at a time, and at its end unwinds through the
  * policies that hold it, innermost first, as an ordinary result would have.
  */
-export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefined> {
+export class CommittedStream implements OpenStream, AsyncIterableIterator<unknown, undefined> {
   /** What its holders are told that it returned. */
   _result: unknown;
   /** Unlike a holder, it is not told of a fault from which the stream resumes. */
   #onClosed: (() => void) | undefined;
-  readonly #owner: FlowOwner;
+  readonly #owner: StreamOwner;
   #segment: Segment;
   /** The steps that were read before the commit. */
-  #held: IteratorResult<unknown>[];
-  #holders: Holder[] = [];
-  #last: unknown;
+  #buffered: IteratorResult<unknown>[];
+  #listeners: StreamListener[] = [];
+  #lastItem: unknown;
   #ended = false;
   /** The failure that it ended with, until a read has been told. */
   #failure: Outcome | undefined;
   /** Cancels the attempts to resume that are under way. */
-  #resuming: CancelScope | undefined;
+  #resumeScope: CancelScope | undefined;
   /** The latest read, and how many have not settled. */
-  #latest: Promise<unknown> | undefined;
-  #reads = 0;
+  #latestRead: Promise<unknown> | undefined;
+  #pendingReads = 0;
 
-  constructor(owner: FlowOwner, segment: Segment, held: IteratorResult<unknown>[]) {
+  constructor(owner: StreamOwner, segment: Segment, buffered: IteratorResult<unknown>[]) {
     this.#owner = owner;
     this.#segment = segment;
-    this.#held = held;
+    this.#buffered = buffered;
     segment._onCancel = this.#onCancel;
   }
 
@@ -79,7 +79,7 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
   }
 
   _onEnd(listener: (outcome: Outcome) => unknown): void {
-    this.#holders.push(listener);
+    this.#listeners.push(listener);
   }
 
   /** Calls back once it has ended for good. */
@@ -90,8 +90,8 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
 
   _onFault(context: CallContext, resume: Resume): void {
     // The action cannot go on from an item that a substitute gave.
-    if (!this.#owner._resumes || isFallbackResult(context)) return;
-    this.#holders.push({ _context: context, _resume: resume });
+    if (!this.#owner._canResume || isFallbackResult(context)) return;
+    this.#listeners.push({ _context: context, _resume: resume });
   }
 
   [Symbol.asyncIterator](): this {
@@ -100,9 +100,9 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
 
   /** Reads that overlap take turns, as those of a generator do. */
   next(): Promise<Step> {
-    const before = this.#reads++ ? this.#latest : undefined;
+    const before = this.#pendingReads++ ? this.#latestRead : undefined;
     const step = before ? before.then(this.#read, this.#read) : this.#read();
-    this.#latest = step;
+    this.#latestRead = step;
     return step;
   }
 
@@ -111,23 +111,23 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
     this.#failure = undefined;
     if (this.#ended) return done();
     this.#ended = true;
-    this.#resuming?._abort(reason);
-    const tidying = this.#segment._abort(reason);
+    this.#resumeScope?._abort(reason);
+    const cleanup = this.#segment._abort(reason);
     this.#end(returned(this._result));
-    await tidying;
+    await cleanup;
     return done();
   }
 
   /** Stops early for a consumer that is gone, once the reads that it asked for have been served. */
   _abandon(): void {
     const stop = (): unknown => this.return();
-    void Promise.resolve(this.#latest).then(stop, stop);
+    void Promise.resolve(this.#latestRead).then(stop, stop);
   }
 
   /** Serves one read. Each way out of it takes that read off the count. */
   readonly #read = (): Promise<Step> => {
     if (this.#ended) return this.#afterEnd();
-    const step = this.#held.shift();
+    const step = this.#buffered.shift();
     const reading = step ? Promise.resolve(step) : this.#segment._read(true);
     return reading.then(this.#deliver, this.#recover);
   };
@@ -138,15 +138,15 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
       this.#end(returned(this._result));
     }
     if (this.#ended) return this.#afterEnd();
-    this.#reads--;
-    this.#last = step.value;
+    this.#pendingReads--;
+    this.#lastItem = step.value;
     return step as Step;
   };
 
   #afterEnd(): Promise<Step> {
     const failure = this.#failure;
     this.#failure = undefined;
-    this.#reads--;
+    this.#pendingReads--;
     return failure?.threw ? Promise.reject(failure.error) : Promise.resolve(done());
   }
 
@@ -156,20 +156,20 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
     this.#segment._onCancel = undefined;
     void this.#segment._abort(error);
     while (outcome.threw && this._isOpen) {
-      const holder = this.#holders.shift();
-      if (!holder) this.#end(outcome);
-      else if (typeof holder === 'function') notify(holder, outcome);
-      else outcome = await this.#resume(holder, outcome.error);
+      const listener = this.#listeners.shift();
+      if (!listener) this.#end(outcome);
+      else if (typeof listener === 'function') notify(listener, outcome);
+      else outcome = await this.#resume(listener, outcome.error);
     }
     return this.#read();
   };
 
   /** Lets a retry open the stream again. On success, this flow goes on from the new one's source. */
   async #resume(resumer: Resumer, error: unknown): Promise<Outcome> {
-    const scope = (this.#resuming = new CancelScope(resumer._context._scope));
-    const resumption = { _error: error, _last: this.#last };
-    const layer = this.#owner._resumingLayer(resumer._context, scope, resumption);
-    const opening = resumer._resume(layer, thrown(error));
+    const scope = (this.#resumeScope = new CancelScope(resumer._context._scope));
+    const resumption = { _error: error, _lastItem: this.#lastItem };
+    const inner = this.#owner._resumeContext(resumer._context, scope, resumption);
+    const opening = resumer._resume(inner, thrown(error));
     const outcome = await capture(Promise.resolve(untilAborted(scope, opening)));
     resumption._error = undefined;
     const successor = outcome.threw ? undefined : this.#owner._openStreamOf(outcome.value);
@@ -185,11 +185,11 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
     return thrown(error);
   }
 
-  #takeOver(successor: Flow, holders: Holder[]): void {
+  #takeOver(successor: CommittedStream, listeners: StreamListener[]): void {
     this.#segment = successor.#segment;
     this.#segment._onCancel = this.#onCancel;
-    this.#held = successor.#held;
-    this.#holders = [...successor.#holders.splice(0), ...holders, ...this.#holders];
+    this.#buffered = successor.#buffered;
+    this.#listeners = [...successor.#listeners.splice(0), ...listeners, ...this.#listeners];
     successor.#end(returned(undefined));
   }
 
@@ -199,12 +199,12 @@ export class Flow implements OpenStream, AsyncIterableIterator<unknown, undefine
 
   #end(outcome: Outcome): void {
     this.#ended = true;
-    this.#held = [];
+    this.#buffered = [];
     if (outcome.threw) this.#failure = outcome;
-    this.#owner._forget(this);
+    this.#owner._untrack(this);
     this.#onClosed?.();
-    for (const holder of this.#holders.splice(0)) {
-      if (typeof holder === 'function') notify(holder, outcome);
+    for (const listener of this.#listeners.splice(0)) {
+      if (typeof listener === 'function') notify(listener, outcome);
     }
   }
 }
