@@ -62,9 +62,9 @@ export async function cacheabilityOf(
   });
   const starterOnly = {
     _outcome: outcome,
-    _fault: isFault,
-    _definite: isDefinitiveOutcome,
-    _unshared: true,
+    _isFault: isFault,
+    _isDefinitive: isDefinitiveOutcome,
+    _starterOnly: true,
   };
 
   const response = !outcome.threw && isResponse(value) ? value : undefined;
