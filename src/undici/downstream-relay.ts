@@ -3,6 +3,7 @@ import type { Source } from '../stream/source.js';
 import { BodyBuffer } from './body-buffer.js';
 import {
   asBuffer,
+  requestAbortedError,
   type Controller,
   type Handler,
   type HeaderFields,
@@ -10,7 +11,6 @@ import {
   type UndiciResponseHead,
 } from './protocol.js';
 import { splitResult } from './result.js';
-import { requestAbortedError } from './upstream-handler.js';
 
 /**
  * The caller's side of a dispatch: its handler hears of one request and one response, however many

@@ -1,5 +1,6 @@
 // What undici and an interceptor say to each other. A handler comes in two forms: undici 6 has the
 // legacy one, undici 8 the one with a controller, and undici 7 both.
+import { abortError } from '../engine/index.js';
 import type { HttpCallOptions } from '../http/options.js';
 
 export interface DispatchOptions {
@@ -33,6 +34,10 @@ export interface Controller {
   pause(): void;
   resume(): void;
 }
+
+/** What undici's own handlers abort with when they are given no reason. */
+export const requestAbortedError = (): Error =>
+  Object.assign(abortError('Request aborted'), { code: 'UND_ERR_ABORTED' });
 
 export interface Handler {
   onBodySent?(...details: unknown[]): void;

@@ -1,21 +1,18 @@
-import { abortError, unregister, type AbortRegistration } from '../engine/index.js';
+import { unregister, type AbortRegistration } from '../engine/index.js';
 import { trackPoolWait } from '../http/pool-wait.js';
 import type { SendOptions } from '../http/transport.js';
 import { BodyBuffer, type BodyProducer } from './body-buffer.js';
-import type {
-  Controller,
-  Handler,
-  HeaderFields,
-  ParsedHeaders,
-  RawHeaders,
-  UndiciResponseHead,
+import {
+  requestAbortedError,
+  type Controller,
+  type Handler,
+  type HeaderFields,
+  type ParsedHeaders,
+  type RawHeaders,
+  type UndiciResponseHead,
 } from './protocol.js';
 import type { UndiciRequest } from './request.js';
 import { UndiciResponseView } from './response-view.js';
-
-/** What undici's own handlers abort with when they are given no reason. */
-export const requestAbortedError = (): Error =>
-  Object.assign(abortError('Request aborted'), { code: 'UND_ERR_ABORTED' });
 
 /** The call's side of a send. */
 interface PendingSend {
