@@ -4,6 +4,7 @@ import {
   isResponse,
   returned,
   thrown,
+  type FailurePredicate,
   type Matcher,
   type Outcome,
 } from '../engine/index.js';
@@ -28,7 +29,7 @@ function isFaultError(error: unknown, matchesStatus: StatusTest): boolean {
   });
 }
 
-/** Supabase keeps only the words of what its fetch threw. */
+/** Supabase keeps only the message of what its fetch threw. */
 function isQueryNetworkFailure(value: unknown): boolean {
   const error = getProperty(value, 'error');
   const isAbort = textIn(error, 'message').startsWith('AbortError');
@@ -37,11 +38,13 @@ function isQueryNetworkFailure(value: unknown): boolean {
   );
 }
 
-/** The usual result, told without the cost of reading it as any client's answer. */
+/** Recognises a 200 response, the usual result, without the cost of `responseInfoInResult`. */
 function isPlainOk(value: unknown): boolean {
   const response = value as { status?: unknown; headers?: unknown } | null | undefined;
   return response?.status === 200 && (isResponse(value) || !!response.headers);
 }
+
+const FAST_SUCCESS: Pick<FailurePredicate, '_isFastSuccess'> = { _isFastSuccess: isPlainOk };
 
 function isFaultResult(value: unknown, matchesStatus: StatusTest): boolean {
   const status = responseInfoInResult(value)?.status;
@@ -59,10 +62,10 @@ export function handleHttpFaults(matchesStatus: StatusTest): Matcher {
   const matcher = handleWhen((error) => isFaultError(error, matchesStatus)).orResult((value) =>
     isFaultResult(value, matchesStatus),
   );
-  return Object.assign(matcher, { _clears: isPlainOk });
+  return Object.assign(matcher, FAST_SUCCESS);
 }
 
-/** What a server that failed says about trying again, if anything. */
+/** What a failed response's `x-should-retry` header says, if anything. */
 function shouldRetryHeader(outcome: Outcome): boolean | undefined {
   const response = responseInfoOf(outcome);
   if (!response || response.status < 400) return undefined;
@@ -72,7 +75,8 @@ function shouldRetryHeader(outcome: Outcome): boolean | undefined {
 
 /**
  * Matches what may go away by itself, from any HTTP client or SDK: a network failure, a timeout, a
- * rate limit, and a status of 408 or 5xx but for 501 and 505. A server's `x-should-retry` overrules.
+ * rate limit, and a status of 408 or 5xx but for 501 and 505. A server's `x-should-retry`
+ * overrules.
  */
 export function handleTransientHttp<T = unknown>(): Matcher<T> {
   const matcher = handleWhen(
@@ -80,5 +84,5 @@ export function handleTransientHttp<T = unknown>(): Matcher<T> {
   ).orResult(
     (value) => shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus),
   );
-  return Object.assign(matcher, { _clears: isPlainOk });
+  return Object.assign(matcher, FAST_SUCCESS);
 }
