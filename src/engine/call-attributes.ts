@@ -1,8 +1,9 @@
 import type { CallContext } from './call.js';
 
 /**
- * The name under which a policy remembers a `T` about a call, across its layers and attempts. A
- * string, so that the ESM and CommonJS copies of the package read each other's notes.
+ * The key under which a policy keeps a value of type `T` for the length of a call, out of the
+ * user's sight. It is a string, and not a symbol, so that the ESM and CommonJS copies of the
+ * package read each other's attributes.
  */
 export type CallAttribute<T> = string & { readonly '~type'?: (value: T) => T };
 

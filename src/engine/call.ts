@@ -1,3 +1,7 @@
+// The engine's view of one call. A `Call` holds what is the same everywhere in it. A `CallContext`
+// is the view from one place in the pipeline, with that place's attempt number and cancel scope. A
+// policy that changes neither passes its own context on, so most calls allocate very few. Each
+// context points to the one outside it, which lets a policy find what encloses it.
 import { CancelScope, type CancelToken } from './cancellation.js';
 import type { Context, ExecuteOptions } from './context.js';
 import type { Listener } from './events.js';
@@ -7,7 +11,7 @@ import { now } from './time.js';
 
 export type Action = (context: CallContext) => unknown;
 
-/** What every layer and attempt of one call has in common. Most calls pay for no optional field. */
+/** What all the contexts of one call share. An optional field is absent unless it is needed. */
 export interface Call {
   _operationKey: string | undefined;
   readonly _cacheKey: string | undefined;
@@ -15,20 +19,23 @@ export interface Call {
   readonly _priority: number;
   /** Made on first use, by `sharedStateOf`. */
   _shared: SharedState | undefined;
-  /** The `data` of this call and of its ancestors, which a sibling's must not replace. */
+  /**
+   * The `data` option of this call and of its ancestors. Nested calls share one bag, so without
+   * this a call would read the value that a sibling gave for the same key.
+   */
   _ownData?: OwnData;
-  /** The layer of the running call that this one is nested in. */
+  /** The context of the running call that this one is nested in. */
   _parent?: CallContext;
   _action: Action | undefined;
   /** How often the action has been started. */
   _actionRuns: number;
-  /** Whether it runs under `executeAndCapture`, which asks for a matcher when it has ended. */
+  /** Set under `executeAndCapture`, which must find the call's matcher after the call has ended. */
   _captured?: boolean;
-  /** Set if the call goes on after its result, for as long as that result's stream. */
+  /** Set if the call's result is a stream, and the call lasts until that stream ends. */
   _streaming?: StreamingCall;
   /** The latest permit that a breaker gave the call. See permit-revalidation.ts. */
   _latestPermit: object | undefined;
-  /** What policies remember about the call. See notes.ts. */
+  /** What policies remember about the call. See call-attributes.ts. */
   _attributes: Record<string, unknown> | undefined;
 }
 
@@ -40,20 +47,22 @@ interface SharedState {
 
 export const sharedStateOf = (call: Call): SharedState => (call._shared ??= {});
 
+/** One call's `data`, linked to that of the calls which it is nested in. */
 export interface OwnData {
   readonly _values: Map<unknown, unknown>;
   readonly _outer: OwnData | undefined;
 }
 
-/** The waits inside one layer, those of nested calls included. */
+/** The queue time inside one context, that of nested calls included. See queue-time.ts. */
 export interface QueueTime {
-  /** How many go on now, and when that last changed. */
+  /** How many waits are under way, and when that number last changed. */
   _waiting: number;
   _changedAt: number;
+  /** The queue time up to `_changedAt`. */
   _totalMs: number;
-  /** How many hedged attempts or nested calls this very layer has in flight. */
+  /** How many hedged attempts or nested calls are in flight directly inside this context. */
   _branches: number;
-  /** How many things inside it run side by side, beyond the first. */
+  /** How many runs go on side by side anywhere inside it, not counting the first. */
   _parallelBranches: number;
 }
 
@@ -61,11 +70,16 @@ export interface QueueTime {
 export interface StreamingCall {
   /** The stream behind a result, if it has committed and not ended. */
   _openStreamOf(result: unknown): OpenStream | undefined;
-  /** Set if this layer belongs to an attempt that is to go on where a stream broke off. */
+  /** Set if this context belongs to an attempt that resumes a stream where it broke off. */
   _resumptionOf(context: CallContext): object | undefined;
-  /** Runs something in the action's place, such as a fallback's substitute, up to its commit. */
+  /**
+   * Runs something in the action's place, such as a fallback's action, until its stream commits.
+   */
   _runFallbackAction(action: Action, context: CallContext): Promise<unknown>;
-  /** Takes in a result that a custom policy made, perhaps out of the `results` of its runs. */
+  /**
+   * Makes a custom policy's `result` the call's stream. It may be one of the `results` of the
+   * policy's runs, or a new stream that reads from them.
+   */
   _adoptResult(
     result: unknown,
     results: readonly unknown[],
@@ -73,13 +87,19 @@ export interface StreamingCall {
   ): Awaitable<unknown>;
 }
 
-/** A committed stream. Policies sign on as its result passes them, so the innermost is first. */
+/**
+ * A stream that has committed. Policies add their listeners as the result passes outwards through
+ * them, so the innermost policy is told first.
+ */
 export interface OpenStream {
-  /** `listener` hears once how it ended. To stop reading early is a success. */
+  /**
+   * `listener` is called once, with how the stream ended. A consumer that stops early is a success.
+   */
   _onEnd(listener: (outcome: Outcome) => unknown): void;
   /**
-   * If the call may resume, a fault goes to `resume` before it goes further out. That gets a new
-   * layer inside `context`, and gives the result with which the stream goes on.
+   * Offers to resume the stream. If it fails and the call may resume, `resume` is called before the
+   * policies further out are told. It gets a new context inside `context`, and gives the result
+   * with which the stream goes on.
    */
   _onFault(
     context: CallContext,
@@ -87,7 +107,7 @@ export interface OpenStream {
   ): void;
 }
 
-/** A policy that holds others, and whose subscribers hear what they do. */
+/** A policy that holds others, such as a wrap. Its subscribers get their events too. */
 export interface PolicyContainer {
   readonly name: string;
   readonly _listeners: readonly Listener[];
@@ -98,9 +118,9 @@ const randomHex = (): string =>
     .toString(16)
     .padStart(8, '0');
 
-/** One layer's view of a call. Layers that change nothing pass theirs on. */
+/** The view of a call from one place in its pipeline. Users see it as a `Context`. */
 export class CallContext implements Context {
-  /** Set only once a wait inside this layer has to be timed. See own-waits.ts. */
+  /** Set only if something needs the queue time inside this context. See queue-time.ts. */
   declare _queueTime?: QueueTime;
 
   constructor(
@@ -108,7 +128,7 @@ export class CallContext implements Context {
     public _scope?: CancelToken,
     readonly attempt = 1,
     readonly _outer?: CallContext,
-    /** The wrap, partition or ref that this layer entered. */
+    /** The wrap, partition or ref that the call entered at this context, if any. */
     readonly _container?: PolicyContainer,
   ) {}
 
@@ -156,23 +176,23 @@ export class CallContext implements Context {
     return !!this._call._shared?._bag?.has(key);
   }
 
-  /** Keeps the bag and the engine's insides out of an event that is logged whole. */
+  /** Keeps the bag and the engine's own fields out of an event that is logged whole. */
   toJSON(): object {
     const { correlationId, operationKey, attempt } = this;
     return { correlationId, operationKey, attempt };
   }
 
-  /** A layer inside this one, with a cancellation or an attempt number of its own. */
+  /** A context inside this one, with a cancel scope or an attempt number of its own. */
   _derive(scope = this._scope, attempt = this.attempt): CallContext {
     return new CallContext(this._call, scope, attempt, this);
   }
 
-  /** A layer for what runs inside `container`. */
+  /** A context for what runs inside `container`. */
   _deriveInside(container: PolicyContainer): CallContext {
     return new CallContext(this._call, this._scope, this.attempt, this, container);
   }
 
-  /** Whether this is that layer, or lies inside it. */
+  /** Whether this context is `other`, or lies inside it. */
   _isWithin(other: CallContext): boolean {
     return this === other || !!this._outer?._isWithin(other);
   }
@@ -182,10 +202,10 @@ export class CallContext implements Context {
   }
 }
 
-/** The engine's side of a context that has been through a public type. */
+/** Every `Context` that the engine hands out is a `CallContext`. This gives it that type again. */
 export const toCallContext = (context: Context): CallContext => context as unknown as CallContext;
 
-/** The next layer outwards: in this call, or else in the one that it is nested in. */
+/** The next context outwards: in this call, or else in the call that it is nested in. */
 export const enclosingContext = (context: CallContext): CallContext | undefined =>
   context._outer ?? context._call._parent;
 

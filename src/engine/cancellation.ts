@@ -1,21 +1,34 @@
+// Cancellation, modelled on .NET's linked cancellation tokens. A `CancelToken` can be aborted once,
+// and calls the listeners that are registered with it. A `CancelScope` is a token that the engine
+// owns. It is linked to the token outside it, so an abort spreads inwards and never outwards.
+//
+// An `AbortController` for each timeout and hedge would do the same, but making one costs more than
+// the rest of a call. So a scope makes a real `AbortSignal` only when user code reads
+// `context.signal`.
 import { abortError } from './errors.js';
 import { LinkedList, type Linked } from './linked-list.js';
 
-/** Hears an abort. `timedOutCall` is the call whose own timeout caused it, if one did. */
+/**
+ * Called on an abort. If a timeout caused it, `timedOutCall` is the call that the timeout is part
+ * of.
+ */
 export type AbortListener = (reason: unknown, timedOutCall?: object) => unknown;
 
-/** A watcher's place in a list. A `Set` of watchers would cost as much as the rest of a call. */
+/**
+ * A listener's place in a token's list. A `Set` of listeners would cost as much as the rest of a
+ * call.
+ */
 export interface AbortRegistration extends Linked<AbortRegistration> {
   _listener: AbortListener;
-  /** Unset once the watch has ended. */
+  /** Unset once the listener has been removed. */
   _token: CancelToken | undefined;
 }
 
-/** Ends a watch, if it has not ended. */
+/** Removes a listener, unless it has been removed already. */
 export const unregister = (registration: AbortRegistration | undefined): void =>
   registration?._token?._unregister(registration);
 
-/** Something that may be aborted once. Far cheaper to make and to watch than an `AbortSignal`. */
+/** Something that can be aborted once. */
 export abstract class CancelToken extends LinkedList<AbortRegistration> {
   abstract readonly aborted: boolean;
   abstract readonly reason: unknown;
@@ -39,7 +52,7 @@ export abstract class CancelToken extends LinkedList<AbortRegistration> {
     this._remove(registration);
   }
 
-  /** Lets a watch go on for as long as `owner` lives. */
+  /** Keeps a registration for as long as `owner` lives, and no longer. */
   _keepWhileAlive(registration: AbortRegistration, owner: object): void {
     weaken(registration, owner);
   }
@@ -52,7 +65,10 @@ export abstract class CancelToken extends LinkedList<AbortRegistration> {
   }
 }
 
-/** A caller's signal. It carries one listener while anything watches it, and none otherwise. */
+/**
+ * A caller's signal as a token. All the calls that use the signal share one event listener, which
+ * is removed when the last of them ends. A long-lived signal therefore collects no listeners.
+ */
 class CallerSignal extends CancelToken {
   #defaultReason: Error | undefined;
   readonly #listener = (): void => this._notifyListeners();
@@ -91,18 +107,20 @@ export function fromSignal(signal: AbortSignal): CancelToken {
   return source;
 }
 
-/** The cancellation of one call, or of the part of it inside a timeout, a hedge or a load. */
+/** The token of one call, or of the part of it inside a timeout, a hedge or a cache's load. */
 export class CancelScope extends CancelToken {
   aborted = false;
   reason: unknown = undefined;
-  /** For the scope's owner, which hears an abort last, and only until it closes the scope. */
+  /**
+   * The listener of the policy that made the scope. It is called last, and unset by `closeScope`.
+   */
   _onAbort: AbortListener | undefined = undefined;
   private _controller: AbortController | undefined = undefined;
-  /** What it follows. */
+  /** Its registrations with the tokens that it is linked to. */
   private _links: AbortRegistration[] | undefined = undefined;
   private _hasStrongRegistration = false;
 
-  /** Follows `outer`, and takes its deadline if that is the nearer one. */
+  /** Links the scope to `outer`, and takes the nearer of the two deadlines. */
   constructor(outer?: CancelToken, deadline = Infinity) {
     super();
     this._deadline = Math.min(deadline, outer?._deadline ?? deadline);
@@ -118,7 +136,7 @@ export class CancelScope extends CancelToken {
     return this._controller.signal;
   }
 
-  /** Aborts when `source` does, until closed. */
+  /** Makes this scope abort when `source` does, until it is unlinked. */
   _link(source: CancelToken | undefined): void {
     if (source?.aborted) this._abort(source.reason);
     else if (source) {
@@ -141,7 +159,7 @@ export class CancelScope extends CancelToken {
     });
   }
 
-  /** Whether it follows something, and somebody would hear of an abort. */
+  /** Whether it is linked to a token, and has a signal or a listener to pass an abort on to. */
   _relaysAborts(): boolean {
     return !!this._links && !!(this._controller ?? this._first);
   }
@@ -151,7 +169,10 @@ export class CancelScope extends CancelToken {
     this._links = undefined;
   }
 
-  /** Goes on following until `owner` has been garbage collected. */
+  /**
+   * Stays linked until `owner` has been garbage collected. This lets an abort still stop a response
+   * body that is read after its call has ended, without a leak if nobody ever reads it.
+   */
   _linkWhileAlive(owner: object): void {
     this._links?.forEach((registration) =>
       registration._token?._keepWhileAlive(registration, owner),
@@ -160,8 +181,9 @@ export class CancelScope extends CancelToken {
   }
 
   /**
-   * Weak references slow a fetch measurably, and most scopes see one response and end with their
-   * call. So the first watch stays as it is; only those that could pile up are made weak.
+   * Weak references slow a fetch measurably. Most scopes see one response and then end with their
+   * call, so the first registration stays strong. Only later ones, which could pile up, are made
+   * weak.
    */
   override _keepWhileAlive(registration: AbortRegistration, owner: object): void {
     if (this._hasStrongRegistration) super._keepWhileAlive(registration, owner);
@@ -174,7 +196,9 @@ const MAX_DEPTH = 100;
 let depth = 0;
 const deferredSteps: (() => void)[] = [];
 
-/** Takes one step of an abort: now or, if that is too deep, when the outermost step has ended. */
+/**
+ * Runs one step of an abort: at once or, if the recursion is too deep, after the outermost step.
+ */
 function propagateAbort(step: () => void): void {
   if (depth === MAX_DEPTH) {
     deferredSteps.push(step);
@@ -192,9 +216,12 @@ function propagateAbort(step: () => void): void {
 const keptAlive = new WeakMap<object, unknown>();
 let finalizer: FinalizationRegistry<WeakRef<AbortRegistration>> | undefined;
 
-/** Makes a watch last as long as `owner` lives, and keep neither it nor the watcher alive. */
+/**
+ * Ties a registration to the lifetime of `owner`. The token then holds the listener only weakly,
+ * and the registration is removed when `owner` is garbage collected.
+ */
 function weaken(registration: AbortRegistration, owner: object): void {
-  // Without weak references, the watch lasts as long as its source does.
+  // Without weak references, the registration lasts as long as its token does.
   if (typeof FinalizationRegistry !== 'function') return;
   const listener = new WeakRef(registration._listener);
   keptAlive.set(owner, [registration._listener, keptAlive.get(owner)]);

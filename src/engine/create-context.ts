@@ -30,8 +30,8 @@ export const EXECUTE_RULES: Rules<ExecuteOptions> = {
 const NO_OPTIONS: ExecuteOptions = {};
 
 /**
- * Makes `console.log` on Node, Bun and Deno show what `toJSON` does. As a method, its computed name
- * would keep the class in every bundle.
+ * Makes `console.log` on Node, Bun and Deno show what `toJSON` gives. It is not a method of the
+ * class, because a bundler never drops a class that has a computed method name.
  */
 function printedAsJson(Class: typeof CallContext): typeof CallContext {
   Object.defineProperty(Class.prototype, Symbol.for('nodejs.util.inspect.custom'), {
@@ -44,7 +44,9 @@ function printedAsJson(Class: typeof CallContext): typeof CallContext {
 
 const PrintableContext = /* @__PURE__ */ printedAsJson(CallContext);
 
-/** The outermost context of a call. If it has a scope, whoever runs the call must close that. */
+/**
+ * The outermost context of a new call. If it has a scope, whoever runs the call must close that.
+ */
 export function createRootContext(options = NO_OPTIONS, owner = 'execute'): CallContext {
   if (options !== NO_OPTIONS) checkOptions(owner, options, EXECUTE_RULES);
   const { signal, data } = options;
@@ -63,7 +65,7 @@ export function createRootContext(options = NO_OPTIONS, owner = 'execute'): Call
   });
   if (inherited) {
     context._call._ownData = inherited._ownData;
-    // A parent from `createContext` runs nothing, and stands for its own parent.
+    // A context from `createContext` is not a running call, so its own parent is taken instead.
     context._call._parent = inherited._action ? parent : inherited._parent;
   }
   if (data) seedBag(context, data, owner, !!parent);
@@ -93,7 +95,9 @@ function seedBag(
 export function createContext(options?: ExecuteOptions): Context {
   const context = createRootContext(options, 'createContext');
   const scope = context._scope as CancelScope | undefined;
-  // No call's end will close this scope. One source can stand in for it; two need it to live on.
+  // This context belongs to no call, so nothing would ever close its scope. With one source of
+  // aborts, that source is used directly. With two, the scope stays linked to both while the
+  // context lives.
   const outer = (options?.parent as CallContext | undefined)?._scope;
   if (options?.signal && outer) scope?._linkWhileAlive(context);
   else {

@@ -39,7 +39,9 @@ const NEXT_RULES: Rules<NextOptions> = {
   onEnd: FUNCTION,
 };
 
-/** Calls a user's `onEnd`. Made outside `_start`, so that an open stream keeps nothing else alive. */
+/**
+ * Calls a user's `onEnd`. Made outside `_start`, so that an open stream keeps nothing else alive.
+ */
 const notifying =
   (hook: Hook<Outcome>) =>
   (outcome: Outcome): void =>
@@ -97,7 +99,9 @@ export class CustomRuns {
     return running;
   };
 
-  /** Disposes of what the policy's outcome does not need, and gives the open results that remain. */
+  /**
+   * Disposes of what the policy's outcome does not need, and gives the open results that remain.
+   */
   _finish(outcome: Outcome): unknown[] {
     const undisposed = this.#undisposed;
     this.#outcome = outcome;
@@ -118,8 +122,12 @@ export class CustomRuns {
     begin: Next,
     inner: CallContext,
   ): Promise<unknown> {
-    if (typeof after !== 'number') await this.#wait(untilAborted(inner._scope, after));
-    else if (needsTimer(after, this.#started)) await this.#wait(delay(after, inner._scope));
+    if (typeof after !== 'number') {
+      // A query builder starts its work each time that `then` is called, so that must happen once.
+      await this.#wait(untilAborted(inner._scope, Promise.resolve(after)));
+    } else if (needsTimer(after, this.#started)) {
+      await this.#wait(delay(after, inner._scope));
+    }
     return resumeAfterWait(begin, inner);
   }
 

@@ -30,7 +30,9 @@ export type Emit = <Fields extends object = object>(
 export interface PolicyDefinition<T = unknown, F = never> extends PolicyOptions {
   /** What sort of policy this is, and its default name. */
   kind: string;
-  /** Runs once for each call. `next()` runs the inner policies and the action, any number of times. */
+  /**
+   * Runs once for each call. `next()` runs the inner policies and the action, any number of times.
+   */
   run: <R extends T>(
     next: (options?: NextOptions) => Promise<R>,
     context: Context,
@@ -41,9 +43,9 @@ export interface PolicyDefinition<T = unknown, F = never> extends PolicyOptions 
   /** The `settings` of `describe()`, and the ones that `reconfigure` may change. */
   settings?: Record<string, unknown>;
   /**
-   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are bad.
-   * Otherwise it returns the function that applies them, which is called only if every other policy
-   * has accepted its changes too. Default: the settings cannot change.
+   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are
+   * bad. Otherwise it returns the function that applies them, which is called only if every other
+   * policy has accepted its changes too. Default: the settings cannot change.
    */
   configure?(settings: Record<string, unknown>): () => void;
   /** Gives the `state` of `describe()`. */
@@ -123,7 +125,10 @@ class CustomPolicy extends PolicyBase {
   }
 }
 
-/** A setting that began as one of the library's own objects is changed as it is in a built-in policy. */
+/**
+ * A setting that began as one of the library's own objects is changed as it is in a built-in
+ * policy.
+ */
 function ruleFor(value: unknown): SettingRule {
   if (!getProperty(value, '_settings')) return { _takes: 'data' };
   if (hasMethod(value, '_withdraw')) return { _takes: 'budget', _optional: true };

@@ -1,6 +1,9 @@
-// A live result goes on after its promise has resolved: a `Response`, a web or Node stream, an async
-// iterator, or a client's response that holds one. All are told by shape, so that those of another
-// realm or package count, and Node loads no fetch.
+// Some results hold a connection open after their promise has resolved: a `Response`, a web or Node
+// stream, an async iterator, or a client's response that contains one. When a policy drops such a
+// result, as a retry does, nobody else can close it, so the policy disposes of it.
+//
+// All of them are recognised by their members, never by `instanceof`. That works for objects from
+// another realm or package, and does not make Node load its fetch.
 import { errorOrValue, getProperty, hasMethod, ignore, isObject, type Outcome } from './outcome.js';
 
 interface NodeStream {
@@ -18,7 +21,9 @@ export const isWebStream = (value: unknown): value is ReadableStream =>
 const isNodeStream = (value: unknown): value is NodeStream =>
   hasMethod(value, 'pipe') && hasMethod(value, 'destroy');
 
-/** Whether reading it uses it up. An SDK's stream is an async iterable and no more. */
+/**
+ * Whether a value can be read only once. Some SDKs' streams are async iterables and nothing more.
+ */
 export const isStream = (value: unknown): value is object =>
   isObject(value) &&
   (hasMethod(value, Symbol.asyncIterator) ||
@@ -26,7 +31,9 @@ export const isStream = (value: unknown): value is object =>
     isWebStream(value) ||
     isNodeStream(value));
 
-/** A field's value, unless it is inherited or a getter, which is not ours to run. */
+/**
+ * A field's own value. It is `undefined` for a getter, since calling that might have side effects.
+ */
 const fieldOf = (value: object, key: string | number): unknown =>
   Object.getOwnPropertyDescriptor(value, key)?.value;
 
@@ -40,13 +47,13 @@ function bodyOf(response: unknown): object | undefined {
   return BODY_FIELDS.map((key) => fieldOf(response, key)).find(isStream);
 }
 
-/** The stream that an outcome is, or that is the body of its response or of its error's. */
+/** The stream in an outcome: the result itself, its body, or the body of the error's response. */
 export function unreadStreamOf(outcome: Outcome): object | undefined {
   const result = outcome.threw ? getProperty(outcome.error, 'response') : outcome.value;
   return isStream(result) ? result : bodyOf(result);
 }
 
-/** Only so many fields of a value are looked at, so that a large one costs no more. */
+/** Only this many fields of a value are looked at, so that a large result costs no more time. */
 const MAX_FIELDS = 32;
 
 /** Listing an object's keys costs time for each, so that is done once for a large one. */
@@ -65,20 +72,25 @@ const asDisposable = (value: unknown): object | undefined =>
   isStream(value) ? value : bodyOf(value);
 
 /**
- * If a result is live or has a live field, as `{ tokens, usage }` has: the object that exists for
- * as long as somebody can still read it.
+ * The stream or response body in a result or in one of its fields, as in `{ tokens, usage }`. That
+ * object lives for as long as somebody can still read it.
  */
 export const disposableIn = (result: unknown): object | undefined =>
   asDisposable(result) ?? fieldsOf(result).map(asDisposable).find(Boolean);
 
-/** Not awaited: a body's `cancel()` stays pending while a clone of the response is unread. */
+/**
+ * Calls a method if it exists, and ignores any failure. It is not awaited, because a body's
+ * `cancel()` stays pending while a clone of the response is unread.
+ */
 function callQuietly(target: unknown, method: string): void {
   new Promise((resolve) => resolve((target as Record<string, () => unknown>)[method]?.())).catch(
     ignore,
   );
 }
 
-/** Ends a stream, and frees its connection. A web stream that has a reader is that reader's. */
+/**
+ * Ends a stream, and frees its connection. A web stream that has a reader is left to that reader.
+ */
 export function closeStream(stream: object): void {
   // undici's bodies emit an error when they are destroyed unread.
   if (isNodeStream(stream)) stream.on('error', ignore);
@@ -96,18 +108,18 @@ function closeSourcesWith(body: NodeStream): void {
   });
 }
 
-/** Frees what is behind an outcome that nobody will read. */
+/** Closes the stream in an outcome that nobody will read. */
 export function dispose(outcome: Outcome): void {
   const stream = unreadStreamOf(outcome);
   if (isNodeStream(stream)) {
-    // A hook has begun to read it; or it is a socket, which may be shared or belong to a pool.
+    // Leave it open if a hook has begun to read it, or if it is a socket, which a pool may own.
     if (stream.readableFlowing || 'remoteAddress' in stream) return;
     if (stream !== errorOrValue(outcome)) closeSourcesWith(stream);
   }
   if (stream) closeStream(stream);
 }
 
-/** Whether `kept` is, holds or streams what is live in `dropped`, which must then stay open. */
+/** Whether `kept` is or contains the stream in `dropped`, which must then stay open. */
 export function dependsOn(kept: Outcome, dropped: Outcome): boolean {
   const stream = unreadStreamOf(dropped);
   if (!stream) return errorOrValue(kept) === errorOrValue(dropped);

@@ -1,4 +1,4 @@
-/** What a rejection says beside its message. */
+/** The fields of a rejection, beside its message. */
 export interface RejectionDetails {
   /** The name of the policy that rejected the call. */
   policy?: string;
@@ -9,8 +9,8 @@ export interface RejectionDetails {
 /** A policy, not the action, ended the call. `instanceof` holds across ESM and CommonJS copies. */
 export abstract class PolicyRejectedError extends Error {
   /**
-   * @internal Identifies the class in every copy of the package, minified or not. A getter, since
-   * a bundler keeps any class that is assigned to.
+   * @internal Identifies the class in every copy of the package, minified or not. It is a getter,
+   * because a bundler never drops a class that has a static field.
    */
   static get lorikeetName(): string {
     return 'PolicyRejectedError';
@@ -89,7 +89,7 @@ export class RateLimitRejectedError extends PolicyRejectedError {
   readonly code = 'LORIKEET_RATE_LIMITED';
 }
 
-/** An adaptive throttle shed the call, so the action did not run. */
+/** An adaptive throttle rejected the call to lower the load, so the action did not run. */
 export class ThrottleRejectedError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -98,7 +98,10 @@ export class ThrottleRejectedError extends PolicyRejectedError {
   readonly code = 'LORIKEET_THROTTLED';
 }
 
-/** Which of our classes an error is, if any. Asking this way keeps the classes out of a bundle. */
+/**
+ * The name of an error's class, if it is one of ours. Unlike `instanceof`, this adds no class to a
+ * bundle.
+ */
 export const rejectionName = (error: unknown): string | undefined =>
   (error as { constructor?: { lorikeetName?: string } } | null | undefined)?.constructor
     ?.lorikeetName;
@@ -108,7 +111,9 @@ export function isBrokenCircuit(error: unknown): boolean {
   return name === 'BrokenCircuitError' || name === 'IsolatedCircuitError';
 }
 
-/** Whether a policy refused the call before the action ran. */
+/**
+ * Whether a policy rejected the call before the action ran. That is every rejection but a timeout.
+ */
 export function isLocalRejection(error: unknown): boolean {
   const name = rejectionName(error);
   return !!name && name !== 'TimeoutRejectedError';

@@ -4,19 +4,19 @@ import type { Outcome } from './outcome.js';
 
 interface EventBase<Type extends string, C = Context> {
   readonly type: Type;
-  /** The name of the policy that took this step. */
+  /** The name of the policy that emitted the event. */
   readonly policy: string;
   /** The name of the outermost wrap, partition or ref that the call came through, if any. */
   readonly pipeline: string | undefined;
   readonly context: C;
 }
 
-/** A step that may also be taken outside any call, and then has no context. */
+/** An event that can also happen outside any call, and then has no context. */
 type StateEvent<Type extends string> = EventBase<Type, Context | undefined>;
 
-/** A step of a breaker, which may be the one that a failover keeps for a target. */
+/** A breaker's event. A failover keeps a breaker for each of its targets. */
 interface OfTarget {
-  /** The name of that target. */
+  /** The target's name, if the breaker is a failover's. */
   readonly target?: string;
 }
 
@@ -27,7 +27,9 @@ export interface RetryEvent<T = unknown> extends EventBase<'retry'> {
   readonly outcome: Outcome<T>;
 }
 
-/** A retry, hedge or failover starts no further attempt, though the call has no good outcome yet. */
+/**
+ * A retry, hedge or failover starts no further attempt, though the call has no good outcome yet.
+ */
 export interface GiveUpEvent extends EventBase<'give-up'> {
   /** How many attempts were started. */
   readonly attempt: number;
@@ -42,7 +44,9 @@ export interface HedgeEvent<T = unknown> extends EventBase<'hedge'> {
   readonly outcome: Outcome<T> | undefined;
 }
 
-/** The call is about to move to `target`, since `from` failed or refused it. Both are names. */
+/**
+ * The call is about to move to `target`, since it failed or was rejected at `from`. Both are names.
+ */
 export interface FailoverEvent<T = unknown> extends EventBase<'failover'> {
   readonly from: string;
   readonly target: string;
@@ -64,7 +68,7 @@ export interface BreakEvent<T = unknown> extends StateEvent<'break'>, OfTarget {
   readonly state: 'open' | 'isolated';
   /** `Infinity` when isolated. */
   readonly breakMs: number;
-  /** The outcome that tipped the balance, if a call in this process did. */
+  /** The outcome that opened the circuit, if a call in this process did. */
   readonly outcome: Outcome<T> | undefined;
 }
 
@@ -76,11 +80,11 @@ export type ResetEvent = StateEvent<'reset'> & OfTarget;
 
 export interface TimeoutEvent extends EventBase<'timeout'> {
   readonly timeoutMs: number;
-  /** What a pessimistic timeout walked away from. It needs no rejection handler. */
+  /** The run that a pessimistic timeout stopped waiting for. It needs no rejection handler. */
   readonly abandoned: Promise<unknown> | undefined;
 }
 
-/** A breaker, limit, throttle, gate or failover refused the call. */
+/** A breaker, limit, throttle, gate or failover rejected the call. */
 export interface RejectedEvent extends EventBase<'rejected'>, OfTarget {
   readonly error: PolicyRejectedError;
   /** Set if the policy only observes, and the call runs all the same. */
@@ -115,7 +119,9 @@ export interface CacheErrorEvent extends StateEvent<'cache-error'> {
   readonly error: unknown;
 }
 
-/** A result will reach no caller. If it needs closing and is no response or stream, close it here. */
+/**
+ * A result will reach no caller. If it needs closing and is no response or stream, close it here.
+ */
 export interface DiscardEvent extends EventBase<'discard'> {
   readonly value: unknown;
 }
@@ -152,12 +158,12 @@ export interface RedisDownEvent extends StateEvent<'redis-down'> {
 /** Redis answers again. */
 export type RedisUpEvent = StateEvent<'redis-up'>;
 
-/** What a policy made with `definePolicy` emitted: its name for the step, and its own fields. */
+/** What a policy made with `definePolicy` emitted: its name for the event, and its own fields. */
 export type CustomPolicyEvent<Fields = Record<string, unknown>> = EventBase<'custom'> & {
   readonly name: string;
 } & Readonly<Fields>;
 
-/** Every step that a policy reports. Later releases may add types. */
+/** Every event that a policy emits. Later releases may add types. */
 export type PolicyEvent =
   | RetryEvent
   | GiveUpEvent
@@ -187,7 +193,7 @@ export type PolicyEvent =
 /** A listener or a hook. It may be async. */
 export type Hook<Event> = (event: Event) => unknown;
 
-/** A subscriber, made safe: it never throws. */
+/** A subscriber that has been wrapped so that it never throws. */
 export type Listener = (event: PolicyEvent) => void;
 
 /** An event without the fields that the engine fills in. */

@@ -173,6 +173,6 @@ export {
 } from './run.js';
 export type { PartKind, PartKinds, SettingRule, SettingRules, Settings } from './settings.js';
 export { StatefulPolicy, type Rejection } from './stateful-policy.js';
-export { now, stallGraceMs, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
+export { now, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
 export { expiryOf, TimedRun, type Expiry } from './timed-run.js';
 export { delay, keepRequestAlive, needsTimer, untilAborted, waitFor } from './wait.js';

@@ -5,8 +5,8 @@ const interceptorsOf = (policy: PolicyBase): readonly Interceptor[] =>
   policy._intercepted?._interceptors ?? [];
 
 /**
- * Puts `interceptor` around every run of one policy, outside those already there. Returns the
- * function that takes it away.
+ * Puts `interceptor` around every run of one policy, outside any that are already there. Telemetry
+ * watches a policy this way. Returns the function that removes the interceptor.
  */
 export function intercept(policy: PolicyBase, interceptor: Interceptor): () => void {
   install(policy, [...interceptorsOf(policy), interceptor]);

@@ -5,8 +5,9 @@ export interface Linked<Item> {
 }
 
 /**
- * A doubly linked list: every operation takes constant time. A `Map` or `Set` will not do, since
- * finding its first entry steps over all that were deleted before it.
+ * An intrusive doubly linked list: the items hold the links, so every operation takes constant time
+ * and allocates nothing. A `Map` or `Set` will not do as a queue, because finding its first entry
+ * steps over all the entries that were deleted before it.
  */
 export class LinkedList<Item extends Linked<Item>> {
   _first: Item | undefined = undefined;

@@ -20,9 +20,11 @@ type ErrorClasses = ErrorClass | readonly ErrorClass[];
 type Constant = string | number | bigint | boolean | symbol | null | undefined | NotCallable;
 type NotCallable = object & { call?: never };
 
-/** Says which outcomes are faults. `T` is the kind of result it can judge. Immutable. */
+/** Says which outcomes are faults. `T` is the type of result that it accepts. Immutable. */
 export interface Matcher<in T = unknown> {
-  /** A promise only if a predicate that had to be asked was async. */
+  /**
+   * Whether the outcome is a fault. It gives a promise only if an async predicate had to be called.
+   */
   readonly matches: (outcome: Outcome<T>) => boolean | Promise<boolean>;
   /** Also errors of these classes, if `when` agrees. */
   or<C extends ErrorClasses>(classes: C, when?: Predicate<InstanceOf<C>>): Matcher<T>;
@@ -38,7 +40,7 @@ export interface Matcher<in T = unknown> {
 
 type Test = (subject: never) => unknown;
 
-/** Asks about each item in turn until one holds, and stays synchronous while the answers are. */
+/** Like `Array.prototype.some`, for a test that may be async. It stays synchronous until one is. */
 function some<Item>(
   items: readonly Item[],
   ask: (item: Item) => unknown,
@@ -53,25 +55,31 @@ function some<Item>(
   return false;
 }
 
-/** What policies need of a matcher. Their defaults are no more, which keeps bundles small. */
+/**
+ * The part of a matcher that policies use. A policy's default is only this, so a program that
+ * passes no `handle` does not bundle the matchers.
+ */
 export interface FailurePredicate {
   readonly matches: (outcome: Outcome) => boolean | Promise<boolean>;
-  /** If not, a success needs no verdict. */
+  /** Whether a result can be a fault. If not, `matches` need not be called for results. */
   readonly _checksResults?: boolean;
-  /** Tells cheaply of some results that they are no fault. A matcher that is extended lacks it. */
+  /**
+   * A shortcut that is true for some results which are certainly no fault, such as a 200 response.
+   * A matcher made with `.or…` lacks it, since that may match more.
+   */
   readonly _isFastSuccess?: (value: unknown) => boolean;
 }
 
-/** Whether a result is no fault, as far as that can be told without asking the matcher. */
+/** Whether a result is known to be no fault, without calling `matches`. */
 export const isKnownSuccess = (predicate: FailurePredicate | undefined, value: unknown): boolean =>
   !predicate?._checksResults || !!predicate._isFastSuccess?.(value);
 
-/** Matches every error but those that `isExcluded` picks. */
+/** Matches every error except those for which `isExcluded` is true, and no result. */
 export const allErrorsExcept = (isExcluded?: (error: unknown) => boolean): FailurePredicate => ({
   matches: (outcome) => outcome.threw && !isExcluded?.(outcome.error),
 });
 
-/** The `handle` option as a policy keeps it. The compiler has checked what it can judge. */
+/** A policy's `handle` option, or else its default. */
 export const failurePredicateOf = (
   handle: Matcher<never> | undefined,
   otherwise: FailurePredicate,
@@ -87,7 +95,7 @@ const CLASSES: Rule = [
   (value) => [value].flat().every((item) => isFunction(item) && !!getProperty(item, 'prototype')),
 ];
 
-/** Called as a predicate, `TypeError` returns an object, and so would match every error. */
+/** An error class passed by mistake would return an object, and so would match every error. */
 const NOT_A_CLASS: Rule = [
   'no error class (pass those to handle)',
   (value) => value !== Error && !(getProperty(value, 'prototype') instanceof Error),
@@ -128,7 +136,7 @@ class AnyOfMatcher implements Matcher, FailurePredicate {
 
   readonly matches = (outcome: Outcome): boolean | Promise<boolean> => {
     if (outcome.threw) return some(this.#errors, (test) => test(outcome.error as never));
-    // What `executeStream` commits to is our own object, which no user's predicate expects.
+    // Under `executeStream` the result is an internal object, which no user's predicate expects.
     if (hasMethod(outcome.value, '_onFault')) return false;
     return some(this.#results, (test) => test(outcome.value as never));
   };

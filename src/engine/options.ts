@@ -1,6 +1,9 @@
 import { getProperty, hasMethod, isFunction, isObject } from './outcome.js';
 
-/** What an option may be: in words, as a test, and whether a wrong number is out of range. */
+/**
+ * What an option may be: a description for the error message, and a test. If `numeric` is set, a
+ * number that fails the test is a `RangeError`. Any other bad value is a `TypeError`.
+ */
 export type Rule = readonly [allowed: string, test: (value: unknown) => boolean, numeric?: boolean];
 
 /** One rule for each option, so that the compiler notices an option without a check. */
@@ -33,7 +36,10 @@ export function oneOf(...choices: unknown[]): Rule {
   return [choices.map(formatValue).join(' or '), (value) => choices.includes(value)];
 }
 
-/** An object told by one of its methods, which works across package copies as `instanceof` does not. */
+/**
+ * Recognises an object by one of its methods. Unlike `instanceof`, that works across package
+ * copies.
+ */
 export function objectWithMethod(allowed: string, method: (value: never) => unknown): Rule {
   return [allowed, (value) => !!value && isFunction(method(value as never))];
 }
@@ -100,8 +106,9 @@ export function checkOptions<Options extends object>(
 }
 
 /**
- * The options of a factory that also takes a bare number for `option`. A second argument, as other
- * libraries take, must not be lost in silence; `map` passes three, and means only the first.
+ * The options of a factory that also takes a bare number for `option`, as in `retry(3)`. Other
+ * libraries take more options as a second argument, so that is an error here and is not silently
+ * ignored. Three arguments are allowed, since `[1, 2].map(retry)` passes three.
  */
 export function shorthand<Options extends object>(
   owner: string,
@@ -115,7 +122,9 @@ export function shorthand<Options extends object>(
   return typeof options === 'object' ? options : ({ [option]: options } as Options);
 }
 
-/** The value of an option that is a constant, or a function whose result needs checking. */
+/**
+ * The value of an option that is either a constant or a function. A function's result is checked.
+ */
 export function resolveOption<Argument, T>(
   owner: string,
   option: string,

@@ -1,16 +1,18 @@
-// A breaker admits a call by giving it a permit. If the call then waits inside the breaker, in a queue
-// or a backoff, the circuit may open meanwhile. So when the wait ends, each of the call's permits is
-// checked again, and a breaker whose circuit has changed decides anew. Without this, a bulkhead inside
-// a breaker would send its whole queue to a dependency that is known to be down.
+// A breaker admits a call by giving it a permit. If the call then waits inside the breaker, in a
+// queue or a backoff, the circuit may open meanwhile. So when the wait ends, each of the call's
+// permits is checked again, and a breaker whose circuit has changed decides anew. Without this, a
+// bulkhead inside a breaker would send its whole queue to a dependency that is known to be down.
 //
-// That check must not come too early. A failed call frees its slot on the way out, before its failure
-// has reached the breaker, and this may be the very failure that opens the circuit. So a policy that
-// frees a slot announces the outcome to the breakers outside it, and calls that have waited go on only
-// when the announced outcomes have been recorded. How many policies lie between makes no difference.
+// That check must not come too early. A failed call frees its slot on the way out, before its
+// failure has reached the breaker, and this may be the very failure that opens the circuit. So a
+// policy that frees a slot announces the outcome to the breakers outside it, and calls that have
+// waited go on only when the announced outcomes have been recorded. How many policies lie between
+// makes no difference.
 //
-// An announced outcome may never arrive. A retry that makes another attempt withdraws it. User code in
-// between may keep it for any length of time, and may even need the slot itself, so a call waits for
-// it only until the event loop's next turn. By then, all that does not need I/O or a timer is done.
+// An announced outcome may never arrive. A retry that makes another attempt withdraws it. User code
+// in between may keep it for any length of time, and may even need the slot itself, so a call waits
+// for it only until the event loop's next turn. By then, all that does not need I/O or a timer is
+// done.
 import type { CallContext } from './call.js';
 import type { CancelToken } from './cancellation.js';
 import { runPolicy, type Next } from './run.js';
@@ -34,7 +36,9 @@ export class AnnouncedOutcomes {
     if (this._permits.delete(permit) && !this._permits.size) this.#wakeAll();
   }
 
-  /** Resolves when they have all arrived or been withdrawn, or else on the event loop's next turn. */
+  /**
+   * Resolves when they have all arrived or been withdrawn, or else on the event loop's next turn.
+   */
   _whenRecorded(scope: CancelToken | undefined): Promise<unknown> {
     return waitFor(scope, (resolve) => {
       const stopTimer = startTimer(0, () => this.#wakeAll());
@@ -113,7 +117,9 @@ export class HeldPermit {
     return run(context);
   }
 
-  /** Those of this and the earlier permits that are still held around `context`, innermost first. */
+  /**
+   * Those of this and the earlier permits that are still held around `context`, innermost first.
+   */
   private _around(context: CallContext, found: HeldPermit[] = []): HeldPermit[] {
     if (this._context && context._isWithin(this._context)) found.push(this);
     return this._earlier?._around(context, found) ?? found;
@@ -141,7 +147,10 @@ export const holdsPermit = (context: CallContext): boolean => !!context._call._l
 export const announceOutcome = (context: CallContext): void =>
   latestPermit(context)?._announce(context);
 
-/** For a policy that goes on with the call, and does not pass on the outcome of the run at `context`. */
+/**
+ * For a policy that goes on with the call, and does not pass on the outcome of the run at
+ * `context`.
+ */
 export const withdrawOutcome = (context: CallContext): void =>
   latestPermit(context)?._withdraw(context);
 

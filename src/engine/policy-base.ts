@@ -17,13 +17,14 @@ import type { SettingRules, Settings } from './settings.js';
 
 export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 
-/** The engine's side of a policy that a user passed in. */
+/** Checks that what a user passed is a policy, and gives it the engine's type. */
 export const requirePolicy = (owner: string, option: string, policy: unknown): PolicyBase =>
   check(owner, option, policy, POLICY) as PolicyBase;
 
 /**
- * What all policies share. A policy adds `_run`, and `_state` if it has any. Members that start
- * with an underscore are the engine's own; the public types leave them out.
+ * The base class of every policy. A subclass writes `_run`, and `_state` and `_configure` if it has
+ * state or settings. Members that start with an underscore are internal, and the public types leave
+ * them out.
  */
 export abstract class PolicyBase implements Policy {
   readonly name: string;
@@ -39,23 +40,30 @@ export abstract class PolicyBase implements Policy {
     this.name = name ?? _kind;
   }
 
-  /** Runs `next` under this policy's rule. It may throw, but only while it holds nothing. */
+  /**
+   * Runs one call through this policy. `next(context)` runs the inner policies and the action. This
+   * may throw instead of rejecting, but not after it has taken something, such as a slot, that it
+   * must give back.
+   */
   abstract _run(next: Next, context: CallContext): Promise<unknown>;
 
   /** Live state for `describe`. */
   _state?(): Record<string, unknown>;
 
   /**
-   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are bad.
-   * It must change nothing yet, since another policy may still refuse the document. The function that
-   * it returns is called once the new values are in `_settings`. `changes` holds the new values alone.
+   * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are
+   * bad. It must change nothing yet, since another policy may still refuse the document. The
+   * function that it returns is called once the new values are in `_settings`. `changes` holds the
+   * new values alone.
    */
   _configure?(settings: Settings, changes: Settings): () => void;
 
   /** How `reconfigure` is to read those settings that are more than a plain value. */
   _settingRules?(): SettingRules;
 
-  /** What tells the policies of `_inner()` apart, in their order, if they are kept by key. */
+  /**
+   * For a policy that keeps others by key: the key of each policy in `_inner()`, in the same order.
+   */
   _keys?(): readonly string[];
 
   /** The policies directly inside this one. */
@@ -63,7 +71,9 @@ export abstract class PolicyBase implements Policy {
     return [];
   }
 
-  /** The matcher by which `executeAndCapture` judges this call. */
+  /**
+   * The predicate by which `executeAndCapture` says whether an outcome was handled: the outermost.
+   */
   _failurePredicateFor(context: CallContext): FailurePredicate | undefined {
     let predicate = this._failurePredicate;
     for (const policy of this._inner()) predicate ??= policy._failurePredicateFor(context);
@@ -71,8 +81,9 @@ export abstract class PolicyBase implements Policy {
   }
 
   /**
-   * Tells the policies inside that `listener` came (1) or went (-1), so that it hears changes of
-   * state which other calls cause. A policy that has such changes keeps count.
+   * Tells the policies inside that `listener` has subscribed (1) or unsubscribed (-1). A breaker
+   * may be in several wraps, and needs this to tell all of their subscribers when its state
+   * changes.
    */
   _countListener(listener: Listener, change: number): void {
     for (const policy of this._inner()) policy._countListener(listener, change);
@@ -89,7 +100,7 @@ export abstract class PolicyBase implements Policy {
     }
   }
 
-  /** Runs a whole call on a context fresh from `createRootContext`. */
+  /** Runs a whole call, on a new context from `createRootContext`. */
   _execute(action: Action, context: CallContext): Promise<never> {
     const scope = context._scope as CancelScope | undefined;
     context._call._action = action;
@@ -137,7 +148,7 @@ export abstract class PolicyBase implements Policy {
   subscribe(listener: Hook<PolicyEvent>): () => void {
     check('subscribe', 'the listener', listener, FUNCTION);
     const subscription: Listener = (event) => notify(listener, event);
-    // Replaced, never changed in place, so that a listener may unsubscribe while being told.
+    // The list is replaced, never changed in place, so a listener may unsubscribe during an event.
     this._listeners = [...this._listeners, subscription];
     this._countListener(subscription, 1);
     return () => {
@@ -157,8 +168,8 @@ export abstract class PolicyBase implements Policy {
   }
 
   /**
-   * Tells this policy's subscribers, those of the wraps that the call came through, and the
-   * watching `hook`. With none of them, no event is made.
+   * Sends an event to this policy's subscribers, to those of the wraps that the call came through,
+   * and to `hook`, which is not awaited. If nobody listens, no event object is made.
    */
   _emit(
     context: CallContext | undefined,
@@ -178,14 +189,19 @@ export abstract class PolicyBase implements Policy {
     if (hook) notify(hook, event as never);
   }
 
-  /** Like `_emit`, for a hook that prepares the next step: the caller awaits what this returns. */
+  /**
+   * Like `_emit`, for a hook such as `onRetry` that the policy awaits. Returns what the hook does.
+   */
   _emitAndRunHook(context: CallContext, fields: EventFields, hook?: Hook<never>): unknown {
     let event: unknown;
     this._emit(context, fields, hook && ((made) => (event = made)));
     return hook?.(event as never);
   }
 
-  /** Lets go of an outcome that will reach no caller. */
+  /**
+   * Drops an outcome that will reach no caller: emits `discard` for a result, and closes its
+   * stream.
+   */
   _discard(context: CallContext, outcome: Outcome): void {
     if (!outcome.threw) {
       unmarkFallbackResult(context, outcome.value);
@@ -210,7 +226,10 @@ export abstract class PolicyBase implements Policy {
     }
   }
 
-  /** Hands `running`'s outcome to `react`, sparing successes that the matcher would not judge. */
+  /**
+   * Calls `react` with the outcome of `running` if that may be a fault, and then settles as `react`
+   * does. A known success is passed straight on, which keeps a healthy call cheap.
+   */
   _onPossibleFault(
     running: Promise<unknown>,
     react: (outcome: Outcome) => unknown,
@@ -225,7 +244,7 @@ export abstract class PolicyBase implements Policy {
   }
 }
 
-/** Settings as plain data. A backoff, trip or budget stands for itself by its `_settings`. */
+/** A setting as plain data. A backoff, trip or budget is shown as its own `_settings`. */
 function describeSetting(setting: unknown): unknown {
   const value = (setting as { _settings?: object } | null | undefined)?._settings ?? setting;
   if (isFunction(value)) return 'function';
@@ -235,7 +254,7 @@ function describeSetting(setting: unknown): unknown {
   return Object.fromEntries(entries.map(([key, item]) => [key, describeSetting(item)]));
 }
 
-/** Tells the parent's layers that a nested call is in flight, and if it gives a substitute. */
+/** Tells the parent that a nested call is in flight, and whether it ends in a fallback result. */
 async function reportToParent(
   running: Promise<unknown>,
   context: CallContext,
@@ -251,10 +270,10 @@ async function reportToParent(
   }
 }
 
-/** Lives beside its base class, whose `wrap` method needs it. */
+/** Policies nested into one. It is in this file because the base class's `wrap` method needs it. */
 export class Wrap extends PolicyBase implements PolicyWrap {
   readonly policies: readonly PolicyBase[];
-  /** The policies chained around the action: the usual case, so it is built once. */
+  /** The policies chained around the action. That is the usual case, so it is built only once. */
   readonly #aroundAction: Next;
 
   constructor(policies: readonly unknown[], name?: string, kind = 'wrap') {

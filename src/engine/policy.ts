@@ -14,8 +14,9 @@ export type CaptureResult<T> = { readonly context: Context } & (
 );
 
 /**
- * `T`, for a factory's return type: it is inferred from the arguments alone, never from where the
- * policy goes. `NoInfer` does that too, but stays in the result, as in `Row[] | NoInfer<never[]>`.
+ * The same type as `T`, for use in a factory's return type. It makes TypeScript infer `T` from the
+ * arguments alone, never from where the policy is used. `NoInfer` does that too, but then shows in
+ * the result, as in `Row[] | NoInfer<never[]>`.
  */
 export type Fixed<T> = [T][T extends unknown ? 0 : never];
 
@@ -33,8 +34,8 @@ export interface PolicyDescription {
 }
 
 /**
- * Runs actions under some rule. `T` is the kind of result that its matchers can judge, and `F` is
- * what its fallbacks may return in place of the action's result.
+ * Runs actions under some rule. `T` is the type of result that its matchers accept. `F` is what it
+ * may return in place of the action's result, such as a fallback value.
  */
 export interface Policy<in T = unknown, out F = never> {
   readonly name: string;
@@ -64,7 +65,8 @@ export interface Policy<in T = unknown, out F = never> {
   ): (this: This, ...args: Args) => Promise<R | F>;
 
   /** The same as `wrap(this, inner)`. */
-  // Two signatures with one list of type parameters: only so does a fake that takes one policy fit.
+  // Both signatures have the same type parameters. Otherwise a hand-written fake whose `wrap` takes
+  // one policy would not compile.
   // eslint-disable-next-line @typescript-eslint/no-unnecessary-type-parameters, @typescript-eslint/no-unused-vars
   wrap<InnerT = unknown, InnerF = never, More extends readonly AnyPolicy[] = []>(
     inner: Policy<InnerT, InnerF>,
@@ -87,7 +89,7 @@ export interface Policy<in T = unknown, out F = never> {
   readonly '~types'?: (result: T) => F;
 }
 
-/** Any policy, whatever it judges or adds. */
+/** Any policy, whatever results it accepts or returns. */
 export type AnyPolicy = Policy<never, unknown>;
 
 /** Policies nested into one. */
@@ -96,12 +98,12 @@ export interface PolicyWrap<in T = unknown, out F = never> extends Policy<T, F> 
   readonly policies: readonly AnyPolicy[];
 }
 
-/** What all of the policies in the union `P` can judge. */
+/** The type of result that all of the policies in the union `P` accept. */
 export type AcceptedBy<P extends AnyPolicy> = [P] extends [never]
   ? unknown
   : NonNullable<P['~types']> extends (result: infer T) => unknown
     ? T
     : never;
 
-/** What any of the policies in the union `P` may add. */
+/** What any of the policies in the union `P` may return in place of the action's result. */
 export type AddedBy<P extends AnyPolicy> = ReturnType<NonNullable<P['~types']>>;

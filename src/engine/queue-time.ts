@@ -1,5 +1,13 @@
-// The time that a call spends waiting on us: in a queue, for Redis, at a gate, or in a backoff.
-// Whatever measures a dependency leaves that out.
+// Queue time is the time that a call spends waiting on our side: in a queue, in a backoff, at a
+// gate or for Redis. The rest is service time. Breakers and adaptive limits measure service time
+// only. Otherwise a long queue of ours would look like a slow dependency, and open its circuit.
+//
+// A wait is added to the context at which it happens and to the contexts around it, those of parent
+// calls included. To keep calls cheap, that is done only for contexts that need it: those under a
+// timeout, and those whose `serviceClock` has been read.
+//
+// Runs can go on side by side, as hedged attempts and nested calls do. A context is queued only
+// while all of its runs are waiting.
 import { enclosingContext, type CallContext, type QueueTime } from './call.js';
 import { now } from './time.js';
 
@@ -12,13 +20,13 @@ const queueTimeOf = (context: CallContext): QueueTime =>
     _parallelBranches: 0,
   });
 
-/** Whether a timeout around this layer will expire. */
+/** Whether there is a timeout with a finite limit around this context. */
 export const hasDeadline = (context: CallContext): boolean =>
   (context._scope?._deadline ?? Infinity) < Infinity;
 
-/** Visits this layer and those around it: all of them under a timeout, else those being timed. */
+/** Visits the queue time of this context and of those around it, where it is being tracked. */
 function visitOutwards(context: CallContext, visit: (waits: QueueTime) => void): void {
-  // Not this layer's deadline alone: a cache's load has none, though its caller may.
+  // The outer contexts count too: a cache's load has no deadline, though its caller may have one.
   let limited: CallContext | undefined = context;
   while (limited && !hasDeadline(limited)) limited = enclosingContext(limited);
   for (
@@ -30,9 +38,10 @@ function visitOutwards(context: CallContext, visit: (waits: QueueTime) => void):
   }
 }
 
-/** Says that a wait at this layer begins (1) or ends (-1). */
+/** Says that a wait at this context begins (1) or ends (-1). */
 export function trackWait(context: CallContext, change: 1 | -1): void {
-  // A wait beside something that runs held the call up only if it was then served.
+  // If another run was going on beside this wait, it counts only when it ends by being served. One
+  // that is cancelled, as a losing hedge's is, held nothing up.
   const served = change < 0 && !context._scope?.aborted;
   let at: number | undefined;
   visitOutwards(context, (waits) => {
@@ -44,7 +53,9 @@ export function trackWait(context: CallContext, change: 1 | -1): void {
   });
 }
 
-/** Says that a hedged attempt or a nested call begins (1) or ends (-1) directly inside this layer. */
+/**
+ * Says that a hedged attempt or a nested call begins (1) or ends (-1) directly inside this context.
+ */
 export function trackBranch(context: CallContext, change: 1 | -1): void {
   const own = queueTimeOf(context);
   const before = own._branches;
@@ -55,7 +66,7 @@ export function trackBranch(context: CallContext, change: 1 | -1): void {
 /** Says that a run begins (1) or ends (-1) beside another one, directly inside this context. */
 export function trackParallelBranch(context: CallContext, change: 1 | -1): void {
   visitOutwards(context, (waits) => {
-    // Up to now everything was waiting, whatever the new one goes on to do.
+    // If all runs were waiting until now, that time counts, whatever the new run goes on to do.
     if (waits._waiting > waits._parallelBranches) {
       const at = now();
       waits._totalMs += at - waits._changedAt;
@@ -65,17 +76,20 @@ export function trackParallelBranch(context: CallContext, change: 1 | -1): void 
   });
 }
 
-/** Whether all that goes on inside this layer is waiting. */
+/** Whether every run inside this context is waiting. */
 export const isQueued = ({ _queueTime: waits }: CallContext): boolean =>
   !!waits && waits._waiting > waits._parallelBranches;
 
-/** How long this layer has waited so far. */
+/** The queue time inside this context so far. */
 export function queuedMs(context: CallContext): number {
   const waits = context._queueTime;
   return waits ? waits._totalMs + (isQueued(context) ? now() - waits._changedAt : 0) : 0;
 }
 
-/** A clock that stands still while this layer waits. Two readings give the dependency's time. */
+/**
+ * A clock that stands still while this context is queued. Two readings give the service time
+ * between them.
+ */
 export function serviceClock(context: CallContext): number {
   queueTimeOf(context);
   return now() - queuedMs(context);

@@ -1,19 +1,22 @@
-// How a layer starts what is inside it, and learns that it is over.
+// How a policy starts what is inside it, and learns that the run is over.
 import type { Action, CallContext, OpenStream } from './call.js';
 import type { CancelScope } from './cancellation.js';
 import { disposableIn, dispose } from './disposable-results.js';
 import { returned, thrown, type Outcome } from './outcome.js';
 
-/** Runs whatever is inside a policy. It never throws; it rejects. */
+/** Runs the inner policies and the action. It never throws; it returns a rejected promise. */
 export type Next = (context: CallContext) => Promise<unknown>;
 
-/** Runs `next` under a policy's rule. */
+/** The signature of a policy's `_run`. */
 export type PolicyRun = (next: Next, context: CallContext) => Promise<unknown>;
 
-/** Makes a `PolicyRun` that does something around another, as telemetry does. */
+/** Wraps a policy's `_run` in something more, as telemetry does. */
 export type Interceptor = (run: PolicyRun) => PolicyRun;
 
-/** It carries the list that it was built from, so that every copy of the package sees that. */
+/**
+ * A `_run` with its interceptors applied. It keeps their list, for any copy of the package to add
+ * to.
+ */
 export type Intercepted = PolicyRun & { readonly _interceptors: readonly Interceptor[] };
 
 export interface Runnable {
@@ -78,7 +81,11 @@ export const onRunEnd = (
     },
   );
 
-/** Closes the scope of a run that has settled. An abort still reaches a live `result`. */
+/**
+ * Unlinks the scope of a run that has settled, so that the caller's signal keeps no listener. If
+ * `result` is a stream or a response with a body, the scope stays linked while that can be read, so
+ * that an abort still stops it.
+ */
 export function closeScope(scope: CancelScope, context: CallContext, result?: unknown): void {
   scope._onAbort = undefined;
   const stream = openStreamOf(context, result);
@@ -88,7 +95,9 @@ export function closeScope(scope: CancelScope, context: CallContext, result?: un
   else scope._unlink();
 }
 
-/** Closes `scope` when `running` settles. After an abort, any failure becomes the abort's reason. */
+/**
+ * Closes `scope` when `running` settles. After an abort, any failure becomes the abort's reason.
+ */
 export const closeScopeAfter = (
   scope: CancelScope,
   context: CallContext,

@@ -1,4 +1,5 @@
-// What a policy tells `reconfigure` about its settings, which are its options with defaults filled in.
+// What a policy tells `reconfigure` about its settings, which are its options with defaults filled
+// in.
 
 export type Settings = Readonly<Record<string, unknown>>;
 
@@ -13,7 +14,9 @@ export interface SettingRule {
   readonly _optional?: boolean;
   /** Set if the setting cannot change. It ends the error's message. */
   readonly _fixedBecause?: string;
-  /** The value is computed from other settings, so to give it is a change even if it is the same. */
+  /**
+   * The value is computed from other settings, so to give it is a change even if it is the same.
+   */
   readonly _derived?: boolean;
 }
 

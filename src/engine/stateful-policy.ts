@@ -3,7 +3,7 @@ import type { PolicyRejectedError, RejectionDetails } from './errors.js';
 import type { EventFields, Hook, Listener } from './events.js';
 import { PolicyBase } from './policy-base.js';
 
-/** Why a policy refuses a call. */
+/** What a policy's rejection is made from. */
 export interface Rejection {
   readonly _errorClass: new (message: string, details: RejectionDetails) => PolicyRejectedError;
   /** The error's message, which gets the policy's name in front. */
@@ -15,7 +15,10 @@ export interface Rejection {
 
 /** A policy whose state outlives a call, or that holds a changing set of such policies. */
 export abstract class StatefulPolicy extends PolicyBase {
-  /** The subscribers of this policy and of all that hold it, with the number of ways they do. */
+  /**
+   * The subscribers of this policy and of every policy that holds it. Each has a count, since a
+   * wrap may hold this policy more than once.
+   */
   _stateListeners: Map<Listener, number> | undefined = undefined;
 
   override _countListener(listener: Listener, change: number): void {
@@ -25,7 +28,9 @@ export abstract class StatefulPolicy extends PolicyBase {
     super._countListener(listener, change);
   }
 
-  /** Emits a change of state, which every wrap around this policy hears, whoever caused it. */
+  /**
+   * Emits a change of state. It goes to every wrap around this policy, whichever call caused it.
+   */
   _emitStateChange(
     context: CallContext | undefined,
     fields: EventFields,
@@ -34,17 +39,18 @@ export abstract class StatefulPolicy extends PolicyBase {
     this._emit(context, fields, hook, [...(this._stateListeners?.keys() ?? [])]);
   }
 
-  /** Refuses a call. */
+  /** Rejects a call, and emits `rejected`. */
   async _reject(context: CallContext, rejection: Rejection): Promise<never> {
-    // Made now, the error's stack would show ten frames of the engine, and take far longer. Two
-    // microtasks on, the callers' promises are chained to this one, and the stack shows them.
+    // If the error were made now, its stack would show only the engine's frames. Two microtasks
+    // later the callers' promises are chained to this one, so V8's async stack trace shows the
+    // callers. It is also much faster to capture.
     await Promise.resolve().then();
     const error = this.#errorFor(rejection);
     this._emit(context, { type: 'rejected', error }, rejection._hook);
     throw error;
   }
 
-  /** Under `observeOnly`: says that a call would have been refused. The policy then runs it. */
+  /** Under `observeOnly`: emits that a call would have been rejected. The policy then runs it. */
   _reportRejection(context: CallContext, rejection: Rejection): void {
     const error = this.#errorFor(rejection);
     this._emit(context, { type: 'rejected', error, observeOnly: true }, rejection._hook);

@@ -18,11 +18,11 @@ function startLongTimer(ms: number, callback: () => void): () => void {
   return () => stop();
 }
 
-/** A patient timer for a limit on waiting, where `Infinity` means that there is no limit to keep. */
+/** A timer for a limit on waiting. If the limit is `Infinity`, no timer is started. */
 export const startWaitLimit = (ms: number, callback: () => void): (() => void) | undefined =>
   ms < Infinity ? startStallTolerantTimer(ms, callback) : undefined;
 
-/** A timer that does not blame others for this process's own stall: it waits out `stallGraceMs`. */
+/** A timer that waits a little longer if the event loop has stalled. See `stallGraceMs`. */
 export function startStallTolerantTimer(ms: number, callback: () => void): () => void {
   const due = now() + ms;
   let stop = startTimer(ms, () => {
@@ -34,8 +34,10 @@ export function startStallTolerantTimer(ms: number, callback: () => void): () =>
 }
 
 /**
- * How much longer to wait, now that a timer of `ms` has fired. Timers run before sockets are read,
- * so one that fires late waits once more, for as long as it was late, up to `ms` again.
+ * How much longer to wait, now that a timer of `ms` has fired. After the event loop has been
+ * blocked, timers run before sockets are read, so a timeout could fire although the response has
+ * arrived. A late timer therefore waits once more, for as long as it was late, and at most for `ms`
+ * again.
  */
 export function stallGraceMs(ms: number, due: number): number {
   const lateMs = Math.min(ms, now() - due);
@@ -43,8 +45,9 @@ export function stallGraceMs(ms: number, due: number): number {
 }
 
 /**
- * Then the clock says nothing of how late a timer is. Jest, Vitest and Sinon put `clock` on what
- * they fake; `node:test` never fakes the clock, and gives its `setTimeout` this name.
+ * Whether a test has faked the timers but not the clock, which then cannot tell how late a timer
+ * is. Jest, Vitest and Sinon put `clock` on what they fake. `node:test` never fakes the clock, and
+ * gives its `setTimeout` this name.
  */
 const onlyTimersAreFaked = (): boolean =>
   'clock' in setTimeout ? !('clock' in performance) : setTimeout.name.endsWith('#createTimer');

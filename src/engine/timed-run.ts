@@ -1,8 +1,9 @@
 // How a time limit works, for `timeout` and for a custom policy's `next({ timeoutMs })`.
 //
 // A run gets a cancel scope of its own, whose deadline `remainingMs` shows, and one timer. When the
-// timer fires, the scope is aborted with a `TimeoutRejectedError`, which aborts the action's signal.
-// JavaScript cannot stop a running function, so there are two ways to go on, named as in Polly:
+// timer fires, the scope is aborted with a `TimeoutRejectedError`, which aborts the action's
+// signal. JavaScript cannot stop a running function, so there are two ways to go on, named as in
+// Polly:
 //
 // - A pessimistic timeout rejects at once. It abandons the action, and discards whatever that gives
 //   later. This is the default, because it also protects the caller of an action that ignores its
@@ -109,7 +110,9 @@ export class TimedRun {
     if (this._pessimistic && this._scope.aborted) this._discardLateOutcome();
   }
 
-  /** This handler is added last, so one that `onTimeout` put on `abandoned` sees the result first. */
+  /**
+   * This handler is added last, so one that `onTimeout` put on `abandoned` sees the result first.
+   */
   private _discardLateOutcome(): void {
     const running = this._running as Promise<unknown>;
     void capture(running).then((late) => this._policy._discard(this._context, late));

@@ -41,6 +41,7 @@ export function untilAborted<T>(
   return waitFor<T>(scope, (resolve, reject) => void promise.then(resolve, reject));
 }
 
+/** Waits at least `ms`, or rejects at once with the reason when `scope` aborts. */
 export function delay(ms: number, scope: CancelToken | undefined): Promise<void> {
   return waitFor<undefined>(scope, (resolve) => {
     const due = now() + ms;
@@ -74,8 +75,10 @@ export async function sleep(ms: number, context?: Context): Promise<void> {
 }
 
 /**
- * On Cloudflare Workers, calls `poll` from a timer of this request until `waiting` settles. That
- * runtime cancels a request that waits only on another one, and drops a request's timers at its end.
+ * On Cloudflare Workers, calls `poll` from a timer until `waiting` settles. That runtime cancels a
+ * request that has no timer or I/O of its own, as one in a queue would be. It also drops a
+ * request's timers when the request ends, so a queue cannot rely on a timer that another request
+ * started.
  */
 export function keepRequestAlive<T>(waiting: Promise<T>, poll: () => void): Promise<T> {
   const { navigator } = globalThis as { navigator?: Navigator };
