@@ -1,3 +1,6 @@
+// Clients and SDKs wrap the error that matters in errors of their own, each under another field. An
+// error's cause chain is the error and all that it wraps, walked breadth first. The outermost error
+// that says anything decides, because it was made with the most knowledge.
 import { getProperty, isLocalRejection } from '../engine/index.js';
 
 /** Where clients keep the error that they wrap. */
@@ -22,11 +25,13 @@ export function textIn(holder: unknown, key: string): string {
   return typeof value === 'string' ? value : '';
 }
 
-/** A refusal of ours is final, and its cause tells of an earlier request. */
+/**
+ * The chain ends at one of our own rejections, whose `cause` is the failure of an earlier request.
+ */
 const isOwnRejection = (error: unknown): boolean =>
   isLocalRejection(error) || getProperty(error, 'code') === 'LORIKEET_NOT_REPEATABLE';
 
-/** What this very error wraps. */
+/** The errors that this one wraps directly. */
 export function directCausesOf(error: unknown): unknown[] {
   if (isOwnRejection(error)) return [];
   // Only for Supabase's functions is `context` the response or the failure.
@@ -45,7 +50,7 @@ export function causeChainOf(error: unknown, causesOf = directCausesOf): unknown
   return [...chain];
 }
 
-/** What `read` finds in the outermost layer in which it finds anything. */
+/** The first thing that `read` finds in the cause chain, from the outside in. */
 export function findInCauseChain<T>(
   error: unknown,
   read: (link: unknown) => T | undefined,
@@ -57,7 +62,7 @@ export function findInCauseChain<T>(
   return undefined;
 }
 
-/** The verdict on the outermost layer on which `classify` has one. With none, it is no. */
+/** The first true or false that `classify` gives in the cause chain. If it gives neither, false. */
 export const classifyCauseChain = (
   error: unknown,
   classify: (link: unknown) => boolean | undefined,

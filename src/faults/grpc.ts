@@ -21,7 +21,10 @@ function grpcCodeOf(error: unknown): number | undefined {
 
 const detailsOf = (error: unknown): string => textIn(error, 'details') || textIn(error, 'message');
 
-/** The code of a rate limit is also that of a message that is too large, and will stay so. */
+/**
+ * `RESOURCE_EXHAUSTED` means a rate limit, or else a message that is too large, which a retry will
+ * not cure.
+ */
 export const isGrpcRateLimit = (error: unknown): boolean =>
   grpcCodeOf(error) === RESOURCE_EXHAUSTED && !/ larger than /.test(detailsOf(error));
 

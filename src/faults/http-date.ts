@@ -7,7 +7,9 @@ const ASCTIME = /^(\w+),? (\w{3}) {1,2}(\d\d?) (\S{8}) (\d{4})$/;
 const WEEKDAY = /^(mon|tue|wed|thu|fri|sat|sun)/i;
 const MONTHS = 'jan feb mar apr may jun jul aug sep oct nov dec';
 
-/** The values of a header that was sent several times. They are joined by commas, as is a weekday. */
+/**
+ * Splits a header that was sent several times at its commas, but not at the one after a weekday.
+ */
 export function valuesOf(text = ''): string[] {
   const parts = text.split(',').map((part) => part.trim());
   return parts.map((part, i) =>
@@ -35,6 +37,9 @@ export function parseHttpDate(text: string, now: number): number {
   return new Date(Date.UTC(year, month, +day)).getUTCMonth() === month ? inYear(year) : NaN;
 }
 
-/** When the server says that it answered, or else now. Clocks differ, so its times count from this. */
+/**
+ * The time in the response's `Date` header, or else now. Clocks differ, so the server's other dates
+ * count from this.
+ */
 export const sentAt = (headers: HeaderReader): number =>
   parseHttpDate(valuesOf(headers.header('date'))[0] ?? '', Date.now()) || Date.now();

@@ -105,7 +105,7 @@ export const TIMEOUT_NAMES = [
   'body-timeout',
 ];
 
-/** Errors that stand for a request with no answer when their `status` is 0. */
+/** Errors that stand for a request with no response when their `status` is 0. */
 export const NO_RESPONSE_NAMES = [
   'HttpErrorResponse', // Angular
   'AjaxError', // RxJS
@@ -151,7 +151,8 @@ export const CONNECTION_LOST_MESSAGES = [
   // axios and Azure, for a body that was cut
   /^stream has been aborted$/,
   /^Error reading response as text: (aborted|read E)/,
-  // hpagent, for a proxy's answer to CONNECT. The words are too common to prove that nothing left.
+  // hpagent, for a proxy's response to CONNECT. The message is too common to prove that nothing was
+  // sent.
   /^Bad response: 50[234]$/,
   // OpenAI, and the SDKs that are generated like it
   /^Request timed out\.$/,
@@ -163,13 +164,13 @@ export const CONNECTION_LOST_MESSAGES = [
   /^fetch failed: .*(java\.(net|io)\.|okhttp|network|connect|hostname|timed out)/i,
 ];
 
-/** A proxy's answer to CONNECT. Each pattern captures the status. */
+/** A proxy's response to CONNECT. Each pattern captures the status. */
 export const TUNNEL_MESSAGES = [
   /^Proxy response \((\d+)\) !== 200/, // undici
   /^Failed to establish tunnel .*: HTTP\/1\.\d (\d+)/, // Node
   /^tunneling socket could not be established, statusCode=(\d+)/, // tunnel, tunnel-agent
 ];
 
-/** Where one wording covers every failure, these mark the ones that trying again will not mend. */
+/** Where one message covers every failure, these words mark the ones that a retry will not cure. */
 export const PERMANENT_FAILURE_WORDS =
   /certificate|corrupt message|invalid HTTP|\bSSL|cleartext|cancel|redirect|unsupported URL/i;

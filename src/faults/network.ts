@@ -41,7 +41,10 @@ function tunnelStatusOf(error: unknown): number | undefined {
   return undefined;
 }
 
-/** A URL may hold any word, so it does not count. */
+/**
+ * Whether a message tells of a failure that a retry will not cure. URLs and quoted text are left
+ * out, since they may hold any word.
+ */
 export const soundsPermanent = (text: string): boolean =>
   PERMANENT_FAILURE_WORDS.test(text.slice(0, MAX_MESSAGE_LENGTH).replace(/\/\/\S+|"[^"]*"/g, ''));
 
@@ -49,7 +52,7 @@ function hasNetworkCode(error: unknown): boolean {
   const code = codeOf(error);
   if (NOT_CONNECTED_CODES.includes(code) || CONNECTION_LOST_CODES.includes(code)) return true;
   if (EXHAUSTED_CODES.includes(code)) return CONNECTING.includes(textIn(error, 'syscall'));
-  // axios says this of whatever its fetch throws, so a cause knows better.
+  // axios gives this code to whatever its fetch throws, so if there is a cause, that decides.
   if (code === 'ERR_NETWORK') return !getProperty(error, 'cause');
   // Capacitor on iOS has this one code for every failure.
   if (code === 'NSURLErrorDomain') return !soundsPermanent(messageOf(error));
@@ -67,12 +70,12 @@ function hasNetworkMessage(error: unknown): boolean {
 }
 
 function isTimeout(error: unknown): boolean {
-  // axios and gaxios tell of a signal that timed out as of any abort, but keep the signal.
+  // axios and gaxios report a signal that timed out as they do any abort, but they keep the signal.
   const abortReason = getProperty(getProperty(getProperty(error, 'config'), 'signal'), 'reason');
   return isLabelled(error, TIMEOUT_NAMES) || getProperty(abortReason, 'name') === 'TimeoutError';
 }
 
-/** Whether this very error, whatever it wraps, is a connection that failed or a timeout. */
+/** Whether this error itself is a failed connection or a timeout. Its causes are not looked at. */
 export function isNetworkFailure(error: unknown): boolean {
   const tunnelStatus = tunnelStatusOf(error);
   if (tunnelStatus) return isTransientStatus(tunnelStatus);
@@ -92,11 +95,15 @@ function neverConnected(error: unknown): boolean {
   return NOT_CONNECTED_CODES.includes(codeOf(error)) || CONNECTING.includes(step);
 }
 
-/** Whether no connection was made. After a redirect, that says nothing of the first server. */
+/**
+ * Whether no connection was made, so that the request cannot have been acted on. After a redirect
+ * this is true of the last server only, and the first one may have acted.
+ */
 export function failedBeforeSending(error: unknown): boolean {
   const causesOf = (link: unknown): unknown[] => (neverConnected(link) ? [] : directCausesOf(link));
   const chain = causeChainOf(error, causesOf);
-  // Every one must agree: a client may have tried several addresses, or several times.
+  // It must hold for every innermost cause, since a client may have tried several addresses or
+  // times.
   const roots = chain.filter((link) => !causesOf(link).length);
   return roots.length > 0 && roots.every(neverConnected) && !chain.some(rawHeadersIn);
 }

@@ -1,25 +1,27 @@
 import { parseReset } from './rate-limit-reset.js';
 import type { ResponseInfo } from './response-info.js';
 
-/** What an answer's headers say of one of the server's quotas. Every number is finite and >= 0. */
+/**
+ * What a response's headers say about one of the server's quotas. Every number is finite and >= 0.
+ */
 export interface AdvertisedQuota {
-  /** Tells a server's quotas apart, from one answer to the next. */
+  /** Identifies the quota among the server's others, from one response to the next. */
   readonly name: string;
   /** `'tokens'` stands for any measure but requests: a model's tokens, points or bytes. */
   readonly unit: 'requests' | 'tokens';
   readonly remaining: number;
   readonly limit?: number;
-  /** From now. */
+  /** The time until the reset. */
   readonly resetMs?: number;
   readonly windowMs?: number;
   /**
-   * At the reset, either the next window begins and nothing comes back before, or a quota that
-   * refills all the time is whole again.
+   * What the reset means. `'next-window'`: a new window begins, and nothing comes back before then.
+   * `'whole-again'`: the quota refills all the time, as a token bucket does, and is full by then.
    */
   readonly reset: 'next-window' | 'whole-again';
 }
 
-/** Bounds what a hostile answer makes a reader keep. */
+/** These bound the memory and time that a hostile response can cost. */
 const MAX_QUOTAS = 16;
 const MAX_HEADER_LENGTH = 2048;
 
@@ -36,7 +38,7 @@ function count(text: string | undefined): number | undefined {
   return digits === undefined ? undefined : +digits;
 }
 
-/** Some servers count on below zero. */
+/** A remaining count. Some servers let it go below zero. */
 const remainder = (text: string | undefined): number | undefined =>
   /^-\d+$/.test(text ?? '') ? 0 : count(text);
 
@@ -100,7 +102,10 @@ function inOneHeader(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   });
 }
 
-/** Headers whose names differ in one word, as `x-ratelimit-remaining` and `x-ratelimit-reset`. */
+/**
+ * Reads each family of headers whose names differ in one word, such as `x-ratelimit-remaining` and
+ * `x-ratelimit-reset`.
+ */
 function inHeaderFamilies(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   const families = new Set<string>();
   for (const name of response.headerNames()) {
@@ -112,7 +117,8 @@ function inHeaderFamilies(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   return [...families].flatMap((family) => {
     const member = (word: string): string | undefined =>
       response.header(family.replace('*', word))?.slice(0, MAX_HEADER_LENGTH);
-    // Azure OpenAI's way to say nothing. What remains is then -1 too, and is not spent.
+    // Azure OpenAI sends -1 when it has no figure. Its remaining count is then -1 too, and does not
+    // mean spent.
     if (member('limit') === '-1') return [];
     const limit = count(member('limit') ?? member('max'));
     const policies = [...itemsOf(member('limit')), ...itemsOf(member('policy'))];
@@ -134,11 +140,11 @@ function inHeaderFamilies(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   });
 }
 
-/** The quotas that an answer tells of, in the dialects of the IETF, GitHub, OpenAI and their kin. */
+/** The quotas in a response's headers, in the dialects of the IETF, GitHub, OpenAI and the like. */
 export function advertisedQuotasOf(response: ResponseInfo): AdvertisedQuota[] {
   const quotas: AdvertisedQuota[] = [];
   for (const advertised of [...inOneHeader(response), ...inHeaderFamilies(response)]) {
-    // A refusal that gives only a reset has nothing left until then.
+    // A 429 that gives only a reset means that nothing remains until then.
     const spent = response.status === 429 && advertised.resetMs !== undefined;
     const remaining = advertised.remaining ?? (spent ? 0 : undefined);
     if (remaining === undefined) continue;

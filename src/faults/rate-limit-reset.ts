@@ -5,14 +5,17 @@ import { sentAt } from './http-date.js';
 
 const MS_PER_UNIT: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
-/** Counts above these are moments since 1970: no quota's window lasts 31 years. */
+/** A number above these is a Unix time, and not a duration, since no window lasts 31 years. */
 const UNIX_SECONDS = 1e9;
 const UNIX_MILLISECONDS = 1e12;
 
-/** Longer text is no reset. */
+/** Text longer than this is not parsed. */
 const MAX_RESET_LENGTH = 40;
 
-/** `Date` is cut to the second and may be a second old, so our clock is better while they agree. */
+/**
+ * The server's time. Its `Date` header is rounded down to the second and may be a second old, so
+ * our own clock is used while the two agree.
+ */
 function serverNow(headers: HeaderReader): number {
   const date = sentAt(headers);
   const now = Date.now();
@@ -42,7 +45,7 @@ export function parseReset(text: string | undefined, headers: HeaderReader): num
 function longestReset(headers: HeaderReader, status: number): number {
   let longest = 0;
   const consider = (remaining: string | undefined, reset: string | undefined): void => {
-    // A refusal that gives only a reset has nothing left until then.
+    // A 429 that gives only a reset means that nothing remains until then.
     const isSpent = remaining ? parseFloat(remaining) <= 0 : status === 429;
     if (isSpent) longest = Math.max(longest, parseReset(reset, headers) || 0);
   };
@@ -58,8 +61,9 @@ function longestReset(headers: HeaderReader, status: number): number {
 }
 
 /**
- * What a failed answer says short of `Retry-After`: how long until a spent quota is reset, or 0, or
- * that trying again is of no use. It reads the resets that `quotasOf` does, in far less code.
+ * How long until a spent quota is reset, or 0 if the response does not say. It gives `'never'` if
+ * the server forbids a retry. It reads the same resets as `advertisedQuotasOf`, in far less code,
+ * which keeps a retry's bundle small.
  */
 export const quotaResetOf = (outcome: Outcome): number | 'never' =>
   findInCauseChain(errorOrValue(outcome), (link) => {
@@ -67,7 +71,7 @@ export const quotaResetOf = (outcome: Outcome): number | 'never' =>
     if (!raw) return undefined;
     const headers = readHeaders(raw);
     const status = statusIn(link) ?? 0;
-    // Below 429 the request was at fault, and its caller may mend it between attempts.
+    // Below 429 the request itself was wrong, and the caller may correct it between attempts.
     if (status >= 429 && headers.header('x-should-retry') === 'false') return 'never';
     return longestReset(headers, status);
   }) ?? 0;

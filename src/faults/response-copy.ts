@@ -13,7 +13,10 @@ export interface ResponseHead {
 /** The `Response` constructor refuses other statuses, such as an opaque response's 0. */
 export const canCopy = ({ status }: ResponseHead): boolean => status >= 200 && status < 600;
 
-/** What the constructor refuses in a status text or a header, though clients decode them so. */
+/**
+ * Characters that the constructor refuses in a status text or a header, though clients can receive
+ * them.
+ */
 const UNSENDABLE = /[^\t -~\x80-\xff]/;
 
 /** A new response like `head`, with this body. */
@@ -34,8 +37,9 @@ export function copyResponse(head: ResponseHead, body: BodyInit | null): Respons
 }
 
 /**
- * Reads a body into memory. Past `maxBytes`, or when `timeLimit` aborts, it stops and gives a stream
- * of the whole body instead. When `scope` aborts, it cancels the body and rejects with the reason.
+ * Reads a body into memory. Past `maxBytes`, or when `timeLimit` aborts, it stops and gives a
+ * stream of the whole body instead. When `scope` aborts, it cancels the body and rejects with the
+ * reason.
  */
 export async function readBody(
   message: Body,
@@ -95,10 +99,13 @@ export async function readBody(
   }
 }
 
-/** Below this, to copy a chunk costs less than to ask whose it is. */
+/** For a smaller body, a copy costs less than to find out whether one is needed. */
 const LARGE_BYTES = 1e6;
 
-/** A byte stream takes each chunk away from its maker. With any other, the maker may reuse it. */
+/**
+ * Whether the chunks can be kept without a copy. A byte stream transfers each chunk from its
+ * source. With any other stream, the source may reuse the memory.
+ */
 function ownsChunks({ body }: Body, reader: ReadableStreamDefaultReader): boolean {
   try {
     reader.releaseLock();
@@ -120,7 +127,9 @@ function joined(chunks: Uint8Array[], size: number): Uint8Array<ArrayBuffer> {
 
 const constantBodies = new WeakMap<Response, Promise<ArrayBuffer>>();
 
-/** A constant as one caller gets it: a `Response` is copied, anything else is itself. */
+/**
+ * A constant fallback value for one caller. A `Response` can be read only once, so it is copied.
+ */
 export async function copyConstant(value: unknown): Promise<unknown> {
   if (!isResponse(value) || !canCopy(value)) return value;
   if (value.body === null) return copyResponse(value, null);

@@ -8,7 +8,7 @@ import {
 import { directCausesOf, findInCauseChain } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, responseIn, statusIn, type HeaderReader } from './headers.js';
 
-/** What an HTTP server answered, whichever client carried it. */
+/** The status and headers of an HTTP response, from any client. */
 export interface ResponseInfo extends HeaderReader {
   readonly status: number;
 }
@@ -23,20 +23,23 @@ function toResponseInfo(status: number | undefined, headers: unknown): ResponseI
   return { status, header, headerNames };
 }
 
-/** Most are judged by their status alone, and some make their `Headers` only when asked. */
+/**
+ * The headers are read lazily. The status is usually enough, and some responses build them on first
+ * use.
+ */
 const infoOfFetchResponse = (response: Response): ResponseInfo => ({
   status: response.status,
   header: (name) => readHeaders(response.headers).header(name),
   headerNames: () => readHeaders(response.headers).headerNames(),
 });
 
-/** A Supabase query resolves to this when it fails, with a status of 0 if no answer came. */
+/** A Supabase query resolves to this when it fails, with a status of 0 if no response came. */
 export const isFailedQuery = (value: unknown): boolean =>
   !!getProperty(value, 'error') &&
   getProperty(value, 'count') === null &&
   getProperty(value, 'data') === null;
 
-/** The answer that a result is, or holds. */
+/** The response that a result is, or holds. */
 export function responseInfoInResult(value: unknown): ResponseInfo | undefined {
   const isFetchResponse =
     isResponse(value) && typeof value.status === 'number' && 'headers' in value;
@@ -52,7 +55,7 @@ export function responseInfoInResult(value: unknown): ResponseInfo | undefined {
     : undefined;
 }
 
-/** The answer that this very error holds, whatever it wraps. */
+/** The response that this error itself holds. The errors that it wraps are not looked at. */
 export function responseInfoInError(error: unknown): ResponseInfo | undefined {
   if (isLocalRejection(error)) return undefined;
   const headers = rawHeadersIn(error);
@@ -63,7 +66,10 @@ export function responseInfoInError(error: unknown): ResponseInfo | undefined {
   return isSyntheticStatus ? undefined : toResponseInfo(status, headers);
 }
 
-/** Some clients give every error a status: Octokit says 500 of whatever its fetch throws. */
+/**
+ * Whether a 5xx status with no headers was made up by the client. Octokit, for one, gives a status
+ * of 500 to whatever its fetch throws.
+ */
 function hasOtherExplanation(error: unknown): boolean {
   if (getProperty(error, 'request') && getProperty(error, 'cause') && !responseIn(error))
     return true;
@@ -74,7 +80,7 @@ function hasOtherExplanation(error: unknown): boolean {
   });
 }
 
-/** The answer in any client's response, or in an error that holds one or wraps one that does. */
+/** The response in a result, or anywhere in an error's cause chain. */
 export const responseInfoOf = (outcome: Outcome): ResponseInfo | undefined =>
   outcome.threw
     ? findInCauseChain(outcome.error, responseInfoInError)

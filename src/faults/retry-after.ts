@@ -30,7 +30,7 @@ export const parseRetryAfter = (
   now: number | Date = Date.now(),
 ): number | undefined => parseWait(String(text), seconds, +now);
 
-/** These are finer than `Retry-After`, and so come first. */
+/** These are more precise than `Retry-After`, and so are read first. */
 const MILLISECOND_HEADERS = [
   'retry-after-ms',
   'x-ms-retry-after-ms',
@@ -58,7 +58,7 @@ function waitInError(error: unknown): number | undefined {
   return parseRetryAfter(/retryDelay[\\": ]+([\d.]+)s/.exec(textIn(error, 'message'))?.[1]);
 }
 
-/** The wait that a server or a policy ordered in this result or error, or in one that it wraps. */
+/** The wait that a server or a policy asked for in this result, or in this error's cause chain. */
 export const retryAfterOf = (outcome: Outcome): number | undefined =>
   findInCauseChain(errorOrValue(outcome), (link) => {
     // gRPC's trailers are `metadata`.

@@ -22,7 +22,7 @@ const POSTGRES_STATES = [
   '08006', // connection_failure
 ];
 
-/** States that cover lasting faults too, with the words of those that pass. */
+/** States that cover permanent failures too, each with the messages of its transient ones. */
 const POSTGRES_MESSAGES: Record<string, RegExp> = {
   // query_canceled, which is also a user's own cancellation
   '57014': /statement timeout/,
@@ -30,7 +30,9 @@ const POSTGRES_MESSAGES: Record<string, RegExp> = {
   '08P01': /^(no more connections allowed|query_wait_timeout|server conn crashed)/,
 };
 
-/** in_failed_sql_transaction: only an earlier error can tell why. */
+/**
+ * in_failed_sql_transaction. It says only that an earlier statement failed, so that error decides.
+ */
 const FAILED_EARLIER = '25P02';
 
 /** By number, since drivers give MariaDB's own numbers the names that MySQL has for them. */
@@ -82,7 +84,7 @@ const DRIVER_LABELS = [
   'SequelizeConnectionAcquireTimeoutError',
 ];
 
-/** Errors with no code. A connection that the program itself closed has other words. */
+/** Errors with no code. If the program itself closed the connection, the message is another. */
 const DRIVER_MESSAGES = [
   // pg
   /^Connection terminated (unexpectedly|due to connection timeout)$/,
@@ -96,13 +98,13 @@ const DRIVER_MESSAGES = [
 const postgresStateOf = (error: unknown): string | undefined =>
   [textIn(error, 'code'), textIn(error, 'errno')].find((text) => /^\d[\dA-Z]{4}$/.test(text));
 
-function judge(error: unknown): boolean | undefined {
+function classify(error: unknown): boolean | undefined {
   const message = textIn(error, 'message');
   const state = postgresStateOf(error);
   if (state === FAILED_EARLIER) return undefined;
   if (state) return POSTGRES_STATES.includes(state) || !!POSTGRES_MESSAGES[state]?.test(message);
 
-  // A system's own numbers are negative or small.
+  // The operating system's error numbers are negative or small.
   const errno = getProperty(error, 'errno');
   if (typeof errno === 'number' && errno >= 1000) return MYSQL_NUMBERS.includes(errno);
 
@@ -117,9 +119,9 @@ function judge(error: unknown): boolean | undefined {
 }
 
 /**
- * Matches what Postgres, MySQL and MariaDB may not do the next time: a deadlock, a serialization
- * failure, too many connections, a timeout, a restart or a lost connection. Repeat the whole
- * transaction. One whose connection was lost during its commit may have been committed.
+ * Matches the transient errors of Postgres, MySQL and MariaDB: a deadlock, a serialization failure,
+ * too many connections, a timeout, a restart or a lost connection. Repeat the whole transaction.
+ * One whose connection was lost during its commit may have been committed.
  */
 export const handleTransientSql = <T = unknown>(): Matcher<T> =>
-  handleWhen((error) => classifyCauseChain(error, judge));
+  handleWhen((error) => classifyCauseChain(error, classify));

@@ -42,7 +42,7 @@ const TRY_AGAIN_LABELS = [
   'TransactionInProgressException',
 ];
 
-/** A server's failure where no status tells of it: a stream that has begun has said 200. */
+/** Server failures that come without a failing status, as in a stream that began with a 200. */
 const SERVER_ERROR_LABELS = [
   // Anthropic
   'api_error',
@@ -68,14 +68,17 @@ const SERVER_ERROR_LABELS = [
   'PGRST003',
 ];
 
-/** Whether the word by which a client tells its errors apart is one of these. Slack's is in `data`. */
+/** Whether the error's name, code, type or reason is one of these. Slack's is in `data.error`. */
 export const isLabelled = (error: unknown, labels: readonly string[]): boolean =>
   ['name', 'code', 'type', 'reason'].some((key) => labels.includes(textIn(error, key))) ||
   labels.includes(textIn(getProperty(error, 'data'), 'error'));
 
 export const hasRateLimitLabel = (error: unknown): boolean => isLabelled(error, RATE_LIMIT_LABELS);
 
-/** The failing status that this very error stands for, given the one that it came with, if any. */
+/**
+ * The failing HTTP status that this error amounts to. `sent` is the status that it came with, if
+ * any.
+ */
 export function failingStatus(error: unknown, sent = 0): number | undefined {
   if (isLabelled(error, TRY_AGAIN_LABELS) || getProperty(error, '$retryable')) return 408;
   if (sent >= 400) return sent;

@@ -9,7 +9,7 @@ const identifier = (value: unknown): string | undefined =>
 
 const BUILT_IN_NAME = /^(Aggregate|Eval|Range|Reference|Syntax|Type|URI)?Error$/;
 
-/** A class with a shorter name has been minified. */
+/** A shorter class name is taken to be minified, and is not used. */
 const MIN_CLASS_NAME_LENGTH = 3;
 
 /** An error's name, or its class's if it has only inherited one; for anything else, its type. */
@@ -30,7 +30,7 @@ export interface OutcomeSummary {
 
 export function summarize(outcome: Outcome): OutcomeSummary {
   const summary: OutcomeSummary = {};
-  // A result that was judged a fault may have a status, though it is no response.
+  // A result that is a fault may have a status, though it is no HTTP response.
   const status =
     responseInfoOf(outcome)?.status ?? (outcome.threw ? undefined : statusIn(outcome.value));
   if (status !== undefined) summary.status = status;

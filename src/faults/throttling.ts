@@ -7,7 +7,7 @@ import { hasRateLimitLabel } from './status.js';
 
 function isRateLimitResponse(response: ResponseInfo): boolean {
   if (response.status !== 403) return response.status === 429;
-  // GitHub's way. Any other 403 is about permission.
+  // GitHub sends a rate limit as a 403 with these headers. Any other 403 is about permission.
   return (
     !!response.header('retry-after') ||
     advertisedQuotasOf(response).some(({ remaining }) => !remaining)
@@ -17,10 +17,12 @@ function isRateLimitResponse(response: ResponseInfo): boolean {
 const isRateLimitError = (error: unknown): boolean =>
   hasRateLimitLabel(error) ||
   isGrpcRateLimit(error) ||
-  // AWS marks a service's own kinds.
+  // The AWS SDK puts this mark on the throttling errors that are particular to one service.
   getProperty(getProperty(error, '$retryable'), 'throttling') === true;
 
-/** Whether a server said that the caller is over its quota. A policy's own rejection is not that. */
+/**
+ * Whether a server said that the caller is over its quota. A policy's own rejection is not that.
+ */
 export function isRateLimited(outcome: Outcome): boolean {
   const response = responseInfoOf(outcome);
   if (response && isRateLimitResponse(response)) return true;
