@@ -44,7 +44,10 @@ export const QUEUE_RULES: Rules<QueueOptions> = {
 export interface BulkheadOptions extends QueueOptions {
   /** How many calls may run at once. */
   limit: number;
-  /** Counts, and reports what it would refuse, but runs every call at once. Default: false. */
+  /**
+   * Emits `rejected` for the calls that it would reject, but runs every call at once. Default:
+   * false.
+   */
   observeOnly?: boolean;
 }
 
@@ -57,7 +60,9 @@ export interface Bulkhead extends Policy {
   resize(sizes: { limit?: number; queue?: number }): void;
 }
 
-/** Limits how many calls run at once. The rest wait their turn, or get a `BulkheadRejectedError`. */
+/**
+ * Limits how many calls run at once. The rest wait their turn, or get a `BulkheadRejectedError`.
+ */
 export function bulkhead(options: number | BulkheadOptions): Bulkhead;
 export function bulkhead(options: number | BulkheadOptions, ...extra: unknown[]): Bulkhead {
   const given = shorthand('bulkhead', 'limit', options, extra);
@@ -65,6 +70,10 @@ export function bulkhead(options: number | BulkheadOptions, ...extra: unknown[])
   return new BulkheadPolicy('bulkhead', given);
 }
 
+/**
+ * The bulkhead pattern: a counting semaphore with a bounded queue. A freed slot is handed straight
+ * to the first waiter, so a call that arrives at that moment cannot overtake the queue.
+ */
 export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   declare readonly _settings: {
     limit: number;
@@ -121,7 +130,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const { limit, queue, observeOnly } = this._settings;
-    // A call that would have waited runs at once, and takes up its place in the queue meanwhile.
+    // Under `observeOnly`, a call that would have waited runs at once, but still counts as queued.
     if (this.#active < (observeOnly ? limit + queue : limit)) {
       this.#active++;
       return this.#holdSlot(next(context), context);

@@ -29,22 +29,22 @@ import { copyConstant } from '../faults/response-copy.js';
 export type FallbackOptions<T = unknown, F = T> = PolicyOptions & {
   /** Which outcomes to replace. Default: every error. */
   handle?: Matcher<T>;
-  /** Awaited before the substitute is made. If it throws, the call fails with that error. */
+  /** Awaited before the fallback result is made. If it throws, the call fails with that error. */
   onFallback?: Hook<FallbackEvent<NoInfer<T>>>;
 } & (
     | {
-        /** The substitute. A `Response` is copied for each caller. */
+        /** The fallback result. A `Response` is copied for each caller. */
         value: F;
         action?: undefined;
       }
     | {
-        /** Makes the substitute, or declines by throwing. */
+        /** Makes the fallback result. If it throws, the call fails with that error. */
         action: (fault: Pick<FallbackEvent<NoInfer<T>>, 'outcome' | 'context'>) => Awaitable<F>;
         value?: undefined;
       }
   );
 
-/** Answers with a substitute when what is inside fails. */
+/** Returns a fallback result, from `value` or `action`, when the call fails. */
 export function fallback<F, T = unknown>(
   options: FallbackOptions<T, F>,
 ): Policy<Fixed<T>, Fixed<Awaited<F>>> {
@@ -78,14 +78,14 @@ class FallbackPolicy extends PolicyBase {
   _run(next: Next, context: CallContext): Promise<unknown> {
     return this._onPossibleFault(next(context), async (outcome) => {
       if (!(await this._isFault(context, outcome))) return unwrap(outcome);
-      const substitute = await capture(this.#substitute(outcome, context));
-      if (!dependsOn(substitute, outcome)) this._discard(context, outcome);
-      if (!substitute.threw) markFallbackResult(context, substitute.value);
-      return unwrap(substitute);
+      const replacement = await capture(this.#makeResult(outcome, context));
+      if (!dependsOn(replacement, outcome)) this._discard(context, outcome);
+      if (!replacement.threw) markFallbackResult(context, replacement.value);
+      return unwrap(replacement);
     });
   }
 
-  async #substitute(outcome: Outcome, context: CallContext): Promise<unknown> {
+  async #makeResult(outcome: Outcome, context: CallContext): Promise<unknown> {
     const { value, action, onFallback } = this.#options;
     await this._emitAndRunHook(context, { type: 'fallback', outcome }, onFallback);
     const make: Action = (inner) =>

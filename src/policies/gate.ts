@@ -45,8 +45,8 @@ export interface Gate extends Policy {
   /** Lets the waiting calls in, and new ones. A closed gate stays closed. */
   resume(): void;
   /**
-   * Refuses waiting and new calls for good, and resolves when those inside have ended. When
-   * `signal` aborts, they reject at once with its reason, and their actions' signals abort.
+   * Rejects waiting and new calls for good, and resolves when the calls inside have ended. If
+   * `signal` aborts, those reject at once with its reason, and their actions' signals abort.
    */
   close(options?: { signal?: AbortSignal | null }): Promise<void>;
 }
@@ -75,9 +75,9 @@ class GatePolicy extends StatefulPolicy implements Gate {
   declare readonly _settings: { queue: number; maxWaitMs: number };
   readonly #onRejected: GateOptions['onRejected'];
   #state: Gate['state'] = 'open';
-  /** What cancels each run inside, by the layer that each was given. */
+  /** The function that cancels each call inside, by the context that the call was given. */
   readonly #inside = new Map<CallContext, (reason: unknown) => void>();
-  /** Calls let in from the queue, which go on a microtask later. */
+  /** How many calls have been admitted from the queue, and will enter a microtask later. */
   #entering = 0;
   /** Each resolves one `close()`. */
   #onEmpty: (() => void)[] = [];
@@ -168,7 +168,7 @@ class GatePolicy extends StatefulPolicy implements Gate {
     });
   }
 
-  /** A call that is inside could not finish if the calls nested in it were kept out. */
+  /** A nested call is always let in if its parent is inside, which could not finish otherwise. */
   #isPartOfCallInside(context: CallContext): boolean {
     let current: CallContext | undefined = context;
     while (current && !this.#inside.has(current)) current = enclosingContext(current);

@@ -31,24 +31,29 @@ export interface LoggingOptions<T = unknown> extends PolicyOptions {
 const MAX_MESSAGE_LENGTH = 1000;
 
 /**
- * A URL from its `//` on. One that could not be parsed may have white space in its password, which
- * then runs to the last `@` before the next URL.
+ * Matches a URL from its `//` on. A URL that could not be parsed may have white space in its
+ * password, so the password is taken to run to the last `@` before the next URL.
  */
 const URL_TEXT = /\/\/(?:[^\s/:[]*:(?!\d+\b)[^@]*@(?:(?:(?!:\/\/)[^@])*@)*)?\S*/g;
 
-/** A host name and then a path, so that a later `@` is the path's. */
+/** Matches a host name followed by a path. Any later `@` is then part of the path. */
 const STARTS_WITH_HOST = /^\/\/[\w-]+(\.[\w-]+)+\//;
 
-/** A password that was not escaped can hold anything, so all before the last `@` goes. */
+/**
+ * Removes credentials and the query. An unescaped password can hold anything, so all up to the last
+ * `@` goes.
+ */
 function withoutSecrets(url: string): string {
   const endOfCredentials = STARTS_WITH_HOST.test(url) ? -1 : url.lastIndexOf('@');
   if (endOfCredentials < 0) return url.replace(/[?#].+/, '');
-  // The `@` may as well be the query's, and then what follows it is no host.
+  // The `@` may be part of the query, and then what follows it is no host, so nothing is shown.
   if (/[?#]/.test(url.slice(0, endOfCredentials))) return '//…';
   return `//${url.slice(endOfCredentials + 1).replace(/[?#].+/, '')}`;
 }
 
-/** The start of an error's message, less the credentials, query and fragment of any URL in it. */
+/**
+ * The start of an error's message, without the credentials, query and fragment of any URL in it.
+ */
 function safeMessage(error: unknown): string | undefined {
   const whole = typeof error === 'string' ? error : getProperty(error, 'message');
   if (typeof whole !== 'string') return undefined;
@@ -94,11 +99,11 @@ export function logging<T = unknown>(options: LoggingOptions<T> = {}): Policy<Fi
     async run(next, context, emit) {
       const log = async (outcome: Outcome<T>): Promise<void> => {
         const cancelled = outcome.threw && context.signal.aborted;
-        // As a hook, so that a logger that fails does not fail the call.
+        // It is written from a hook, so that a logger that fails does not fail the call.
         if (!cancelled && (await handle.matches(outcome))) emit('fault', { outcome }, write);
       };
       let settled = false;
-      // A run that ends after it has settled gave a stream.
+      // Only a stream ends after its run has settled. Other outcomes are logged below.
       const onEnd = (end: Outcome): unknown => settled && end.threw && log(end);
       const outcome = await next({ onEnd }).then(
         (value) => ({ threw: false, value }) as const,

@@ -32,7 +32,9 @@ export interface TimeoutOptions extends PolicyOptions {
   onTimeout?: Hook<TimeoutEvent>;
 }
 
-/** Limits how long a call may take, and rejects with a `TimeoutRejectedError` when the time is up. */
+/**
+ * Limits how long a call may take, and rejects with a `TimeoutRejectedError` when the time is up.
+ */
 export function timeout(options: number | TimeoutOptions): Policy;
 export function timeout(options: number | TimeoutOptions, ...extra: unknown[]): Policy {
   return new TimeoutPolicy(shorthand('timeout', 'ms', options, extra));

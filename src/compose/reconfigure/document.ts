@@ -3,9 +3,9 @@ import { formatValue, getProperty, isObject } from '../../engine/index.js';
 /** New values by the name of their setting. */
 export type Changes = Readonly<Record<string, unknown>>;
 
-/** A policy's name, a setting, and a field or an item of that. */
-const MOST_DEPTH = 3;
-const MOST_VALUES = 10_000;
+/** The three levels are a policy's name, a setting, and a field or an item of that setting. */
+const MAX_DEPTH = 3;
+const MAX_VALUES = 10_000;
 
 export const mistake = (path: string, what: string): TypeError =>
   new TypeError(`reconfigure: ${path} ${what}`);
@@ -31,7 +31,7 @@ export function fromJson(value: unknown, optional = false): unknown {
   return optional ? undefined : Infinity;
 }
 
-/** Names come from outside, and may be of any length. */
+/** Appends a key to the path in an error. Keys come from outside, so a long one is cut. */
 export const pathTo = (path: string, key: string): string =>
   (path && `${path}.`) + (key.length > 100 ? `${key.slice(0, 100)}…` : key);
 
@@ -42,16 +42,18 @@ export function isRecord(value: unknown): value is Changes {
   return prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
-/** Checks that settings are plain data of a sane size, and copies them, by the name of their policy. */
+/**
+ * Checks that settings are plain data of a sane size, and copies them, by the name of their policy.
+ */
 export function readDocument(document: unknown): Map<string, Changes> {
   let values = 0;
   const copy = (value: unknown, path: string, depth: number): unknown => {
-    if (++values > MOST_VALUES) throw mistake('the settings', `hold over ${MOST_VALUES} values`);
+    if (++values > MAX_VALUES) throw mistake('the settings', `hold over ${MAX_VALUES} values`);
     if (value === null || ['string', 'number', 'boolean'].includes(typeof value)) return value;
     if (!Array.isArray(value) && !isRecord(value)) {
       throw mistake(path, `must be plain JSON; got ${formatValue(value)}`);
     }
-    if (depth === MOST_DEPTH) throw mistake(path, 'is nested too deeply');
+    if (depth === MAX_DEPTH) throw mistake(path, 'is nested too deeply');
     if (Array.isArray(value)) {
       return Array.from(value, (item, i) => copy(item, `${path}[${i}]`, depth + 1));
     }

@@ -5,8 +5,8 @@ import { isRecord, type Changes } from './document.js';
 import { mergeFields } from './parts.js';
 
 /**
- * Two values that a setting is to take one after the other. They cannot be merged, because the first
- * replaces the policy's own value, and so decides which fields the second one starts from.
+ * Two values that a setting is to take one after the other. They cannot be merged, because the
+ * first replaces the policy's own value, and so decides which fields the second one starts from.
  */
 class TwoSteps {
   constructor(

@@ -1,6 +1,6 @@
 // Turns the JSON of a trip, a backoff or a percentile back into the real thing. Each of those
-// modules says how its own are built. They are gathered here, and not in the policies that use them,
-// so that only a program that imports `reconfigure` has all of them in its bundle.
+// modules says how its own are built. They are gathered here, and not in the policies that use
+// them, so that only a program that imports `reconfigure` has all of them in its bundle.
 import { getProperty, type PartKind, type PartKinds } from '../../engine/index.js';
 import { TRIP_KINDS } from '../../policies/breaker/trip.js';
 import { PERCENTILE_KINDS } from '../../policies/hedge/percentile.js';

@@ -59,7 +59,10 @@ export function planFor(policy: PolicyBase, changes: Changes): Change[] {
   return [...plan, { _target: policy, _values: values, _apply: apply }];
 }
 
-/** How `describe()` shows a function. It keeps the function, so that a description can be given back. */
+/**
+ * How `describe()` shows a function. It keeps the function, so that a description can be given
+ * back.
+ */
 const keepsFunction = (current: unknown, given: unknown): boolean =>
   given === 'function' && isFunction(current);
 
@@ -104,8 +107,9 @@ const isSame = (value: unknown, current: unknown): boolean =>
     JSON.stringify(value) === JSON.stringify(current));
 
 /**
- * Assigns everything first, so that no policy admits queued calls under half of a change. If a custom
- * policy then throws, the others are still told, and the first such error is thrown at the end.
+ * Assigns everything first, so that no policy admits queued calls under half of a change. If a
+ * custom policy then throws, the others are still told, and the first such error is thrown at the
+ * end.
  */
 export function commit(plan: readonly Change[]): void {
   for (const { _target: target, _values: values } of plan) Object.assign(target._settings, values);

@@ -6,8 +6,11 @@ import { budgetsOf, commit, planFor, type Change } from './plan.js';
 
 type Document = ReadonlyMap<string, Changes>;
 
-/** What a router has been told so far. It is called with each policy that the router makes later. */
-type Standing = ((policy: PolicyBase) => void) & { readonly _document: Document };
+/**
+ * Applies a router's changes so far to a policy that it has just made. `_document` holds those
+ * changes.
+ */
+type ApplyChanges = ((policy: PolicyBase) => void) & { readonly _document: Document };
 
 /**
  * Changes the settings of a policy and of those inside it, by their names, in place. The values are
@@ -21,7 +24,7 @@ export function reconfigure(
   const document = readDocument(settings);
   const live = reachableFrom([root]);
   let policies = withSamples(live, (router) => !router._inner().length);
-  // Keys may differ in their policies, and a name must not stop working as keys come and go.
+  // A partition's keys may have different policies, and a name must stay valid as keys come and go.
   if (unknownName(policies, document) !== undefined) policies = withSamples(live, () => true);
   const unknown = unknownName(policies, document);
   if (unknown !== undefined) {
@@ -40,8 +43,9 @@ function unknownName(policies: readonly PolicyBase[], document: Document): strin
 }
 
 /**
- * `done` holds the policies and budgets that have had the document. One that a later key shares
- * must not get it again, since it may have been changed by other means meanwhile.
+ * `done` holds the policies and budgets that have been given the document. If a partition's later
+ * key shares one, it must not get the document again, since it may have been changed by other means
+ * meanwhile.
  */
 function apply(policies: readonly PolicyBase[], document: Document, done: WeakSet<object>): void {
   const plan = planAll(policies, document).filter((change) => !done.has(change._target));
@@ -67,7 +71,10 @@ function reachableFrom(roots: readonly PolicyBase[], except?: WeakSet<object>): 
   return [...found];
 }
 
-/** Adds policies like those that the `wanted` routers would make now, to check against. */
+/**
+ * Adds a sample of the policies that each `wanted` router would make, so that the document can be
+ * checked against them.
+ */
 function withSamples(
   policies: readonly PolicyBase[],
   wanted: (router: Router) => boolean,
@@ -87,21 +94,24 @@ function planAll(policies: readonly PolicyBase[], document: Document): Change[] 
   const settable = new Set(policies.filter(hasSettings).map((policy) => policy.name));
   return policies.flatMap((policy) => {
     const changes = document.get(policy.name);
-    // A dependency call or a ref has the name of a policy inside it, which is the one meant.
+    // A dependency call or a ref may share its name with a policy inside it, which is the one
+    // meant.
     const meant = hasSettings(policy) || !settable.has(policy.name);
     return changes && meant ? planFor(policy, changes) : [];
   });
 }
 
-/** Has a router give these settings, and those from before, to the policies that it makes later. */
+/**
+ * Makes a router apply these changes, and the earlier ones, to the policies that it makes later.
+ */
 function passOn(router: Router, later: Document, done: WeakSet<object>): void {
-  const document = new Map((router._onAttach as Standing | undefined)?._document);
+  const document = new Map((router._onAttach as ApplyChanges | undefined)?._document);
   for (const [name, changes] of later) document.set(name, overlay(document.get(name), changes));
   const configure = (policy: PolicyBase): void => {
     try {
       apply(reachableFrom([policy], done), document, done);
     } catch (error) {
-      // This key's policy is unlike the others. It serves its call with the settings that it has.
+      // The changes do not fit this key's policy. Its call goes on with the settings that it has.
       reportOnce(configure, error);
     }
   };

@@ -61,7 +61,7 @@ export interface CircuitBreakerOptions<T = unknown> extends PolicyOptions {
   probes?: number;
   /** Which outcomes are failures. Default: every error but a local rejection. */
   handle?: Matcher<T>;
-  /** Counts, and reports what it would refuse, but runs every call. Default: false. */
+  /** Emits `rejected` for the calls that it would reject, but runs every call. Default: false. */
   observeOnly?: boolean;
   /** Starts from what `snapshot()` gave. Default: closed. */
   restore?: CircuitSnapshot;
@@ -113,6 +113,11 @@ export function circuitBreaker<T = unknown>(
   return new BreakerPolicy('circuitBreaker', options as CircuitBreakerOptions);
 }
 
+/**
+ * Connects a `Circuit` to calls. For each call it takes a permit or rejects, lets `runAndRecord`
+ * classify the outcome, counts that in the circuit, and emits any change of state. The Redis
+ * breaker and a failover's breakers extend it.
+ */
 export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   declare readonly _failurePredicate: FailurePredicate;
   declare readonly _settings: Required<
@@ -121,9 +126,9 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   readonly _circuit: Circuit;
   readonly _announced = new AnnouncedOutcomes();
   readonly #hooks: CircuitBreakerOptions;
-  /** What opened the circuit, as rejections carry it. */
+  /** The outcome that opened the circuit, which rejections carry as their `cause`. */
   #openCause: ErrorOptions | undefined;
-  /** Successes that counted as failures. Their values are no cause, and not for other callers. */
+  /** Successes that counted as failures for being slow. Their values must not become a `cause`. */
   #slowSuccesses: WeakSet<Outcome> | undefined;
 
   constructor(kind: string, options: CircuitBreakerOptions) {
@@ -176,15 +181,17 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const circuit = this._circuit;
+    // The two differ only for the first call after a break.
     if (circuit._state() !== circuit._storedState) this._transitionTo('half-open', context);
     const permit = circuit._tryAcquirePermit();
     return permit ? this._runAdmitted(next, context, permit) : this._rejectCall(context, next);
   }
 
+  /** Runs a call that has a permit, and counts its outcome. */
   _runAdmitted(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
     const { slowCallMs } = this._circuit._trip._settings;
     const slowAt = slowCallMs && serviceClock(context) + slowCallMs;
-    // With only the action inside, the call has nothing to wait for.
+    // A call that waits has its permit checked again. With only the action inside, it cannot wait.
     const held = next === runAction ? undefined : holdPermit(context, this, permit);
     const isProbe = permit._overdueAt !== undefined;
     const { _inFlight: inFlight } = this._circuit._counter;
@@ -202,7 +209,9 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
       }
       this._record(permit, classification, outcome as Outcome, context);
     };
-    // Else a long stream would open the circuit on itself by its cuts, although it makes progress.
+    // A probe's stream succeeds at its commit, so that the circuit need not stay half-open until it
+    // ends. So does a resumed stream, which would otherwise open the circuit by its own cuts
+    // although it makes progress.
     const resumes = !!context._call._streaming?._resumptionOf(context);
     return runAndRecord(this, next, context, record, isProbe || resumes);
   }
@@ -220,6 +229,10 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     else if (nextState) this._transitionTo(nextState, context);
   }
 
+  /**
+   * The length of the break that begins now. A list or a backoff goes by the number of breaks in a
+   * row.
+   */
   _nextBreakMs(outcome: Outcome, context: CallContext): number {
     const { _breaks: breaks, _breakMs: previousDelayMs } = this._circuit;
     const { breakMs } = this._settings;
@@ -228,7 +241,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     return resolveOption(this._kind, 'breakMs', breakMs, input, DURATION);
   }
 
-  /** Moves to a state and says so. */
+  /** Moves to a state, and emits the event for it. */
   _transitionTo(state: CircuitState, context?: CallContext, breakMs = 0, outcome?: Outcome): void {
     const { onBreak, onHalfOpen, onReset } = this.#hooks;
     this._circuit._moveTo(state, breakMs);
@@ -244,7 +257,10 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     else this._emitStateChange(context, { type: 'break', state, breakMs, outcome }, onBreak);
   }
 
-  /** Refuses a call or, under `observeOnly`, says so and runs it uncounted. */
+  /**
+   * Rejects a call. Under `observeOnly` it emits the rejection, and runs the call without counting
+   * it.
+   */
   _rejectCall(context: CallContext, next?: Next): Promise<unknown> {
     const { _storedState: state, _openUntil: openUntil } = this._circuit;
     const retryAfterMs = state === 'open' ? Math.max(0, Math.ceil(openUntil - now())) : undefined;
@@ -261,6 +277,9 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   }
 }
 
-/** A result as other callers may see it. Of a response or a stream, that is only the status. */
+/**
+ * A result as the `cause` of other callers' rejections. A response or a stream may be private, and
+ * can be read only once, so only its status is kept.
+ */
 const shareableCause = (value: unknown): unknown =>
   getProperty(value, 'headers') || disposableIn(value) ? { status: statusIn(value) } : value;

@@ -1,19 +1,30 @@
+// The circuit breaker pattern, as a state machine with no timers and no user code.
+//
+// - Closed: calls run, and are counted. When a failure meets the trip rule, the circuit opens.
+// - Open: calls are rejected until the break is over.
+// - Half-open: a few calls run as probes. If all succeed, the circuit closes, and if one fails, it
+//   opens again.
+// - Isolated: held open by hand.
+//
+// The end of a break is noticed by the next call, and not by a timer, so an idle breaker costs
+// nothing and keeps no process alive. Every change of state starts a new epoch. A call is counted
+// only if it was admitted in the current epoch, so a slow call from before an outage cannot reopen
+// a circuit that has since recovered.
 import { now } from '../../engine/index.js';
 import type { Classification } from '../shared/outcome-recorder.js';
 import type { FailureCounter, TripRule } from './trip.js';
 
 export type CircuitState = 'closed' | 'open' | 'half-open' | 'isolated';
 
-/** An admitted call's claim to be counted. It lapses when the state changes. */
+/** Given to each admitted call. The call is counted only if the state has not changed since. */
 export interface CircuitPermit {
   readonly _epoch: number;
-  /** For a probe: when it stops holding its place. */
+  /** Set for a probe. After this time another probe is let in, since this one may be hanging. */
   readonly _overdueAt?: number;
 }
 
-/** The breaker's state machine: synchronous, with no timer and no user code. */
 export class Circuit {
-  /** The state as of the last change. `_state()` also follows the clock. */
+  /** The state as of the last change. It stays `'open'` after the break, until a call comes. */
   _storedState: CircuitState = 'closed';
   /** When the current break ends, on the monotonic clock. */
   _openUntil = 0;
@@ -21,7 +32,7 @@ export class Circuit {
   _breakMs = 0;
   _breaks = 0;
   _counter: FailureCounter;
-  /** All calls admitted while closed share this one. */
+  /** All calls that are admitted while closed share this permit, which saves an allocation. */
   #sharedPermit: CircuitPermit = { _epoch: 0 };
   #runningProbes: CircuitPermit[] = [];
   #passedProbes = 0;
@@ -33,7 +44,7 @@ export class Circuit {
     this._counter = _trip._newCounter();
   }
 
-  /** Takes new settings. The state stays, and so does what a new trip can use of the counts. */
+  /** Takes new settings. The state stays, and a new trip starts from the counts of the old one. */
   _reconfigure(trip: TripRule, probes: number): void {
     this._probes = probes;
     if (trip === this._trip) return;
@@ -44,18 +55,22 @@ export class Circuit {
     if ('_streak' in this._counter) this._counter._streak = old._streak;
   }
 
-  /** Whether the state is still the one in which the ticket was given. */
+  /** Whether the state is still the one in which the permit was given. */
   _isPermitValid(permit: CircuitPermit): boolean {
     return permit._epoch === this.#sharedPermit._epoch;
   }
 
+  /** The state as a caller sees it: half-open as soon as the break is over. */
   _state(): CircuitState {
     return this._storedState === 'open' && now() >= this._openUntil
       ? 'half-open'
       : this._storedState;
   }
 
-  /** Changes state, and so disowns every call in flight. `breakMs` goes with `'open'`. */
+  /**
+   * Changes state, which invalidates every permit. `breakMs` is the length of the break for
+   * `'open'`.
+   */
   _moveTo(state: CircuitState, breakMs = 0): void {
     this._storedState = state;
     this.#sharedPermit = { _epoch: this.#sharedPermit._epoch + 1 };
@@ -68,13 +83,13 @@ export class Circuit {
     this._openUntil = now() + breakMs;
   }
 
-  /** A ticket if the call may run. */
+  /** A permit, if the call may run. */
   _tryAcquirePermit(): CircuitPermit | undefined {
     if (this._storedState === 'closed') return this.#sharedPermit;
     if (this._storedState !== 'half-open') return undefined;
     const at = now();
     this.#runningProbes = this.#runningProbes.filter((probe) => at < (probe._overdueAt as number));
-    // At least one, since `_probes` may have been lowered to what has passed already.
+    // At least one is needed, since `reconfigure` may have lowered `_probes` to what has passed.
     if (this.#runningProbes.length >= Math.max(1, this._probes - this.#passedProbes))
       return undefined;
     // A break of zero must not make every probe overdue from the start.
@@ -87,15 +102,15 @@ export class Circuit {
   }
 
   /**
-   * Ends a call that failed, succeeded or (`undefined`) counts for nothing, and gives the state to
-   * move to, if any. An overdue probe still counts, or a slow dependency could never recover.
+   * Counts a call, and gives the state to move to, if any. An ignored probe just frees its place.
+   * An overdue probe still counts, or else a slow dependency could never recover.
    */
   _record(permit: CircuitPermit, classification: Classification): 'open' | 'closed' | undefined {
     if (!this._isPermitValid(permit)) return undefined;
     const failed = classification === 'failure';
     if (this._storedState === 'closed') {
       const tripped = classification !== 'ignored' && this._counter._add(1, +failed);
-      // A success may be the call that fills the window, but is no reason to open.
+      // A success may bring the count up to `minimumCalls`, but only a failure opens the circuit.
       return tripped && failed ? 'open' : undefined;
     }
     this.#runningProbes = this.#runningProbes.filter((probe) => probe !== permit);

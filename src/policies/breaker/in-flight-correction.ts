@@ -1,25 +1,30 @@
 import { now } from '../../engine/index.js';
 
-/** Whether so many failures among so many calls open the circuit. */
+/** Whether this many failures among this many calls are enough to open the circuit. */
 export type ExceedsThreshold = (calls: number, failures: number) => boolean;
 
-/** They may be hanging, so they hold a circuit closed for this long at most. */
+/** The running calls may be hanging, so they keep a circuit closed for at most this long. */
 const MAX_DELAY_MS = 10_000;
 
-/** Fewer are ordinary traffic, and no sign of a burst. */
+/** Ordinary traffic overtakes a few calls too. Fewer than this are no sign of a burst. */
 const MIN_OVERTAKEN = 20;
 
 /**
- * The calls that are still running though a later one has ended. Errors come sooner than answers,
- * so the first calls of a burst to end may all be failures, however few fail. For a while, these
- * count as successes.
+ * Corrects a failure rate for the calls that have not ended yet, which statistics calls censored
+ * observations.
+ *
+ * Failures usually return faster than successes, so the first results of a burst overstate the
+ * failure rate. Of 1,000 calls started together, the first 20 to end may all fail, though only 2%
+ * will. A call is overtaken if it is still running when a call that started later has ended. While
+ * 20 or more calls are overtaken, the breaker assumes that they will succeed. Three counters are
+ * enough to know how many there are, so nothing is kept for each call.
  */
 export class InFlightCorrection {
   #started = 0;
   #ended = 0;
-  /** The highest place among the calls that have ended. */
+  /** The highest sequence number among the calls that have ended. */
   #latestEnded = 0;
-  /** Since when they alone have kept the circuit closed. */
+  /** Since when only this correction has kept the circuit closed. */
   #delayingSince: number | undefined;
   readonly #exceedsThreshold: ExceedsThreshold;
   readonly #maxDelayMs: number;
@@ -29,7 +34,7 @@ export class InFlightCorrection {
     this.#maxDelayMs = Math.min(MAX_DELAY_MS, windowMs);
   }
 
-  /** Gives the call its place. */
+  /** Gives the call its sequence number. */
   _onStart(): number {
     return ++this.#started;
   }
@@ -39,7 +44,7 @@ export class InFlightCorrection {
     this.#latestEnded = Math.max(this.#latestEnded, sequence);
   }
 
-  /** Whether the calls that have ended call for a break, and stragglers leave no doubt of it. */
+  /** Whether the circuit should open, given the counts of the calls that have ended. */
   _shouldOpen(calls: number, failures: number): boolean {
     if (!this.#exceedsThreshold(calls, failures)) {
       this.#delayingSince = undefined;

@@ -12,18 +12,20 @@ import {
 import { RollingWindow, type Bucket } from '../shared/rolling-window.js';
 import { InFlightCorrection, type ExceedsThreshold } from './in-flight-correction.js';
 
-/** When a circuit opens. It holds no state, so breakers can share one. */
+/** The rule for when a circuit opens. It holds no state, so breakers can share one. */
 export interface Trip {
   readonly kind: 'consecutiveFailures' | 'failureRate';
 }
 
 /** One breaker's count of recent calls. */
 export interface FailureCounter {
-  /** Counts calls and the failures among them, made at `at` or else now. True means: open. */
+  /**
+   * Counts calls and the failures among them, made at `at` or now. True if the circuit should open.
+   */
   _add(calls: number, failures: number, at?: number): boolean;
-  /** What it holds, oldest first, such that adding it to a new tally gives the same count. */
+  /** Its counts, oldest first. Adding them to a new counter gives that the same state. */
   _history(): Bucket[];
-  /** Set if it minds the calls that are still running. */
+  /** Set if it corrects for calls that are still running. */
   _inFlight?: InFlightCorrection;
   /** For `failingForMs`: when it last counted a failure, and how many since the last success. */
   _streak?: readonly [at: number, failures: number] | undefined;
@@ -63,15 +65,16 @@ export interface FailureRateOptions {
   threshold?: number;
   /** With fewer calls in the window it stays closed. Default: 20, or `windowCalls` if less. */
   minimumCalls?: number;
-  /** Judges the calls of this recent span. Default: 30,000. */
+  /** Counts the calls of this recent span. Default: 30,000. */
   windowMs?: number;
-  /** Judges this many recent calls instead, however old. */
+  /** Counts this many recent calls instead, however old. */
   windowCalls?: number;
   /** A call that takes this long counts as failed. Default: none. */
   slowCallMs?: number;
   /**
-   * Also opens, however few the calls, once all have failed for this long: that is, after eight
-   * failures in a row, each a seventh of this or more after the last. Default: none.
+   * For traffic too light to reach `minimumCalls`: also opens once every call has failed for this
+   * long. That takes eight failures in a row, each at least a seventh of this time after the last.
+   * Default: none.
    */
   failingForMs?: number;
 }
@@ -125,10 +128,13 @@ export const TRIP_KINDS: PartKinds = {
   },
 };
 
-/** So many failures in a row are no accident, even where one call in ten fails. */
+/** This many failures in a row are no accident, even where one call in ten fails. */
 const STREAK = 8;
 
-/** Failures that come close together count as one, so that a short blip opens nothing. */
+/**
+ * Adds `failingForMs` to a counter. It needs `STREAK` failures with no success between, spread over
+ * that time. Failures that come close together count as one, so a short blip opens nothing.
+ */
 function orLongStreak(rate: FailureCounter, failingForMs: number): FailureCounter {
   return {
     _streak: undefined,
@@ -144,6 +150,7 @@ function orLongStreak(rate: FailureCounter, failingForMs: number): FailureCounte
   };
 }
 
+/** Counts the calls of the last `windowMs`. resilience4j calls this a time-based sliding window. */
 function timeBasedWindow(windowMs: number, shouldOpen: ExceedsThreshold): FailureCounter {
   const window = new RollingWindow(windowMs);
   return {
@@ -155,8 +162,12 @@ function timeBasedWindow(windowMs: number, shouldOpen: ExceedsThreshold): Failur
   };
 }
 
+/**
+ * Counts the last `size` calls, in a ring buffer. resilience4j calls this a count-based sliding
+ * window. It suits light or uneven traffic, which may never fill a span of time.
+ */
 function countBasedWindow(size: number, shouldOpen: ExceedsThreshold): FailureCounter {
-  /** A ring of 1 for a failure and 0 for a success. */
+  /** Holds 1 for a failure and 0 for a success. */
   const ring: number[] = [];
   let oldest = 0;
   let failed = 0;

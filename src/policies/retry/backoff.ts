@@ -14,7 +14,7 @@ import {
   type Rules,
 } from '../../engine/index.js';
 
-/** What a wait is computed from. */
+/** What a backoff computes a wait from. */
 export interface BackoffInput<T = unknown> {
   /** The attempt that just failed, from 1. For a breaker: which break in a row this is. */
   readonly attempt: number;
@@ -68,13 +68,20 @@ export function linearBackoff(options: LinearBackoffOptions = {}): Backoff {
   return backoff('linearBackoff', options, (attempt) => attempt);
 }
 
+/**
+ * Capped backoff with jitter. The wait grows with each failure, up to `maxMs`, so that a long
+ * outage gets ever fewer retries. Jitter then randomises it, or else clients that failed together
+ * would all retry together. The three kinds go by the names that AWS gave them: full, equal and
+ * decorrelated jitter. Full jitter is the default, since it spreads the retries over the whole
+ * wait. The function keeps no state, so one backoff serves any number of calls.
+ */
 function backoff(
   kind: string,
   { baseMs = 200, maxMs = 30_000, jitter = 'full', random }: LinearBackoffOptions,
   multiple: (attempt: number) => number,
   factor?: number,
 ): Backoff {
-  // Growth overflows in the end, and zero times Infinity is NaN.
+  // The growth reaches Infinity in the end, and zero times Infinity is NaN.
   const longest = Math.min(maxMs, Number.MAX_VALUE);
   const compute: Backoff = ({ attempt, previousDelayMs = 0 }) => {
     const wait = baseMs === 0 ? 0 : Math.min(longest, baseMs * multiple(attempt));
@@ -85,13 +92,16 @@ function backoff(
     const previous = Math.max(baseMs, Math.min(longest, previousDelayMs));
     return Math.min(longest, baseMs + share * previous * 3 - share * baseMs);
   };
+  // `describe()` and `reconfigure` read these.
   return Object.assign(compute, {
     _settings: { kind, baseMs, factor, maxMs, jitter },
     _random: random,
   });
 }
 
-/** A description does not show `random`, so a new backoff takes that of the one that it replaces. */
+/**
+ * A description does not show `random`, so a new backoff takes that of the one that it replaces.
+ */
 function withRandomOf(replaced: unknown, fields: object): LinearBackoffOptions {
   const random = getProperty(replaced, '_random') as LinearBackoffOptions['random'];
   return { random, ...fields };

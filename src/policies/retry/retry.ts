@@ -45,7 +45,7 @@ import {
 import type { BackoffInput } from './backoff.js';
 
 export interface RetryOptions<T = unknown> extends PolicyOptions {
-  /** How many times to try again: 3 is four calls at most. May be `Infinity`. Default: 3. */
+  /** How many times to try again: 3 means four attempts at most. May be `Infinity`. Default: 3. */
   retries?: number;
   /** Which outcomes to retry. Default: every error but a `BrokenCircuitError`. */
   handle?: Matcher<T>;
@@ -74,12 +74,28 @@ export function retry(options: number | RetryOptions = {}, ...extra: unknown[]):
 /** The wait before the next attempt, or the reason to make none. */
 export type RetryDecision = number | GiveUpEvent['reason'];
 
-/** Waits, in time that is not held against the dependency. */
+/**
+ * Waits between two attempts. That is queue time, so it does not count as the dependency's latency.
+ */
 function backOff(ms: number, context: CallContext): Promise<void> {
   trackWait(context, 1);
   return delay(ms, context._scope).finally(() => trackWait(context, -1));
 }
 
+/**
+ * The retry loop of both `retry` and `waitAndRetry`. After an attempt ends in a fault, it gives up
+ * if any of these holds, which are checked in this order:
+ *
+ * - The retries are used up.
+ * - The call must not be repeated (`canRepeat`).
+ * - The server asks for too long a wait, or for no retry (`waitAndRetry` only).
+ * - The wait would reach the deadline. The caller then gets the real error, and not a timeout.
+ * - The retry budget is spent.
+ *
+ * To give up is to pass the last outcome on as it is. Otherwise it awaits `onRetry`, discards the
+ * failed outcome, waits, and makes the next attempt. The first attempt runs outside the loop, so a
+ * call that succeeds at once costs one promise and no async function.
+ */
 export class RetryPolicy extends PolicyBase {
   declare readonly _settings: { retries: number; budget: SpendableBudget | undefined };
 
@@ -111,6 +127,7 @@ export class RetryPolicy extends PolicyBase {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     this._settings.budget?._deposit(context);
+    // Attempts count from 1 here, even inside another retry or a hedge.
     const first = context.attempt === 1 ? context : context._derive(undefined, 1);
     const running = this._onPossibleFault(next(first), (outcome) =>
       this.#retryLoop(next, first, outcome),
@@ -118,7 +135,10 @@ export class RetryPolicy extends PolicyBase {
     return context._call._streaming ? this.#offerToResume(running, next, context) : running;
   }
 
-  /** A fault after the commit is a first attempt's fault again, since there has been progress. */
+  /**
+   * If a stream fails after delivering an item, the loop takes over to resume it. The attempt count
+   * restarts at 1, since the stream has made progress.
+   */
   async #offerToResume(
     running: Promise<unknown>,
     next: Next,
@@ -131,6 +151,7 @@ export class RetryPolicy extends PolicyBase {
     return result;
   }
 
+  /** Goes on from the `outcome` of the first attempt, which ran in the context `first`. */
   async #retryLoop(next: Next, first: CallContext, outcome: Outcome): Promise<unknown> {
     let context = first;
     let previousDelayMs = 0;
@@ -147,6 +168,7 @@ export class RetryPolicy extends PolicyBase {
           this._emit(context, { type: 'give-up', attempt, reason: delayMs, outcome });
           break;
         }
+        // A breaker outside will not see this fault, so no queued call need wait for it.
         withdrawOutcome(context);
         await this._emitAndRunHook(
           context,
@@ -154,6 +176,7 @@ export class RetryPolicy extends PolicyBase {
           this.#onRetry,
         );
       } finally {
+        // Unless the retry gave up, this outcome reaches no caller, even if a hook threw.
         if (typeof delayMs !== 'string') this._discard(context, outcome);
       }
       if (needsTimer(delayMs, attempt)) await backOff(delayMs, first);
@@ -172,11 +195,11 @@ export class RetryPolicy extends PolicyBase {
     return this._nextDelay?.(input) ?? 0;
   }
 
-  /** The budget is asked last, so that it pays only for a retry that will be made. */
+  /** The budget is checked last, so that it pays only for a retry that will be made. */
   #checkDeadlineAndBudget(decision: RetryDecision, context: CallContext): RetryDecision {
     if (typeof decision === 'string') return decision;
     const delayMs = Math.ceil(decision);
-    // An endless wait stands if there is no deadline.
+    // With no deadline, even a wait of `Infinity` is allowed.
     const { remainingMs } = context;
     if (remainingMs < Infinity && delayMs >= remainingMs) return 'deadline';
     return this._settings.budget?._withdraw() === false ? 'budget' : delayMs;

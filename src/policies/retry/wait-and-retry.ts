@@ -56,7 +56,10 @@ const LIST: Rule = [
 ];
 const REQUESTED_WAIT = either(DURATION, oneOf(undefined));
 
-/** A server that keeps asking for less than this gets the backoff, or it would be hammered. */
+/**
+ * From the second retry on, a server that asks for less than this gets the backoff too. Otherwise
+ * `Retry-After: 0` would make the retries hammer it.
+ */
 const MIN_REPEATED_WAIT_MS = 100;
 
 /** Tries again after a wait, and never sooner than the server asked. */
@@ -106,7 +109,10 @@ class WaitAndRetryPolicy extends RetryPolicy {
   }
 }
 
-/** The wait that the outcome asks for, unless the call can go elsewhere before that is over. */
+/**
+ * The wait that the outcome asks for. If it came from one target of a failover, the retry waits
+ * only until any target is available, and just backs off if one is available already.
+ */
 function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
   const retryAfterMs = retryAfterOf(outcome);
   const nextTarget = getAttribute(toCallContext(context), NEXT_TARGET_AVAILABLE);
@@ -115,7 +121,12 @@ function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined
   return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
 }
 
-/** `retryAfterMs` is the wait that was asked for, if any. */
+/**
+ * The wait before the next attempt. If the server asked for a wait (`retryAfterMs`), that is used
+ * instead of the backoff. Otherwise it is the backoff, or the time until a spent quota is reset if
+ * that is longer. A reset is only a hint, so one that is too far away is ignored, while a requested
+ * wait that is too long ends the call.
+ */
 function chooseDelay(
   settings: WaitSettings,
   input: BackoffInput,
@@ -124,9 +135,11 @@ function chooseDelay(
   const { delayMs, retryAfter, maxRetryAfterMs } = settings;
   const { attempt, outcome, context } = input;
   const quotaResetMs = retryAfter === true ? quotaResetOf(outcome) : 0;
+  // The server sent `x-should-retry: false`.
   if (quotaResetMs === 'never') return 'retry-after';
   if (retryAfterMs !== undefined) {
     if (retryAfterMs > maxRetryAfterMs || retryAfterMs === Infinity) return 'retry-after';
+    // The wait in one of our own rejections is exact, however short it is.
     const mayHammer =
       attempt > 1 &&
       retryAfterMs < MIN_REPEATED_WAIT_MS &&

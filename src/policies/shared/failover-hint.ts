@@ -1,8 +1,9 @@
 import type { CallAttribute } from '../../engine/index.js';
 
 /**
- * Left by a policy that has other places to send a call: the result or error that it gave up with,
- * and how soon one of them may be asked. A wait in that outcome speaks for one place only.
+ * Set by a failover that has given up, for a retry outside it. It holds the result or error that
+ * the failover passed on, and how soon any of its targets can be tried again. A `Retry-After` in
+ * that outcome applies to one target only, so the retry need not wait for all of it.
  */
 export const NEXT_TARGET_AVAILABLE: CallAttribute<{ _errorOrValue: unknown; _inMs: number }> =
   'elsewhere';

@@ -1,3 +1,13 @@
+// Classifies each call as a success, a failure or neither, for the policies that track a
+// dependency's health: the breakers, the adaptive bulkhead and the adaptive throttle.
+//
+// - A result is a success, unless the policy's matcher takes it for a fault.
+// - An error is a failure if the matcher matches it, and is ignored if not.
+// - A cancelled call is ignored.
+// - When a timeout outside the policy expires, its error is classified at once, because the action
+//   may never end. A parent call's timeout is a cancellation.
+// - A timeout that was caused by queue time is ignored. See timeout-attribution.ts.
+// - A stream is classified when it ends.
 import {
   isKnownSuccess,
   isThenable,
@@ -35,9 +45,8 @@ export type RecordOutcome = (
 ) => void;
 
 /**
- * Runs `next` for a policy that keeps score, and reports exactly once. When a timeout of the same
- * call expires on a running action, that is judged at once: the action may never end.
- * With `succeedsAtCommit`, a stream is a success as soon as it commits.
+ * Runs `next`, and calls `record` exactly once, before the outcome goes further out. With
+ * `succeedsAtCommit`, a stream is a success as soon as it commits.
  */
 export function runAndRecord(
   policy: PolicyBase,
@@ -50,7 +59,7 @@ export function runAndRecord(
   return next(context).then(run._onValue.bind(run), run._onError.bind(run));
 }
 
-/** A policy that keeps score, with what its runs remember between them. */
+/** Each policy keeps one `TimeoutAttribution` for all of its calls. */
 type RecordingPolicy = PolicyBase & { _timeoutAttribution?: TimeoutAttribution };
 
 class OutcomeRecorder {
@@ -89,7 +98,7 @@ class OutcomeRecorder {
     return this._classify(thrown(error));
   }
 
-  /** Asks the matcher, reports, and passes the outcome on. Synchronous unless the matcher is not. */
+  /** Calls the matcher, records, and passes the outcome on. It is synchronous if the matcher is. */
   private _classify(outcome: Outcome): unknown {
     let isFault;
     try {
@@ -125,7 +134,7 @@ class OutcomeRecorder {
         else this._record('success', outcome);
       }
     } catch (error) {
-      // A breaker's `breakMs` failed, and its error takes the outcome's place.
+      // A breaker's `breakMs` function threw, and the call fails with that error instead.
       this._policy._discard(this._context, outcome);
       throw error;
     }
@@ -147,7 +156,10 @@ class OutcomeRecorder {
     else this._record('ignored');
   }
 
-  /** Judges an error that reaches the caller by another way, so that nothing can replace it. */
+  /**
+   * Classifies a timeout or a stream's error. The caller gets that by another path, so if the
+   * matcher throws, there is no call to fail and its error is only logged.
+   */
   private async _classifyInBackground(error: unknown): Promise<void> {
     try {
       await this._classify(thrown(error));

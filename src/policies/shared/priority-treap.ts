@@ -1,3 +1,8 @@
+// An index of the priorities in a wait queue, by which a new waiter finds its place in logarithmic
+// time. It is a treap: a binary search tree in which every node also has a random weight, and
+// heavier nodes stand above lighter ones. That keeps the tree shallow with far less code than a
+// red-black tree needs. A sorted array will not do, since every waiter may have a priority of its
+// own, and a heap cannot list the waiters ahead of a call.
 /** A place in the order of a queue, which all waiters of one priority share. */
 export interface Rank {
   readonly _priority: number;
@@ -9,10 +14,7 @@ export interface Rank {
 export const compare = (a: Rank, b: Rank): number =>
   a._priority - b._priority || +a._goesFirst - +b._goesFirst;
 
-/**
- * A node of a treap: a search tree that stays shallow because heavier nodes stand above lighter
- * ones. A sorted array will not do, since every waiter may have a priority of its own.
- */
+/** `_before` and `_after` are the subtrees of the ranks that go before and after this one. */
 export interface RankNode<Node> extends Rank {
   readonly _weight: number;
   _before: Node | undefined;

@@ -3,7 +3,11 @@ const BUCKETS = 10;
 /** When the bucket began, how many events it holds, and how many of those were marked. */
 export type Bucket = [startedAt: number, total: number, marked: number];
 
-/** Counts recent events, and the marked ones among them. They expire a tenth of the span at a time. */
+/**
+ * A sliding window of counts: all recent events, and the marked ones among them, such as calls and
+ * failures. Like Hystrix's rolling counter it keeps ten buckets, so its memory does not grow with
+ * the traffic. The price is that events expire a tenth of the span at a time.
+ */
 export class RollingWindow {
   _total = 0;
   _marked = 0;

@@ -52,8 +52,12 @@ export class Waiter implements Linked<Waiter> {
 }
 
 /**
- * Calls waiting their turn: the highest priority first, and equals as they came. The list is in
- * that order. Admitting one only resolves its promise, so the call goes on in its own async context.
+ * The priority queue of every policy that makes calls wait. The highest priority goes first, and
+ * equals go in the order of their arrival. It is one linked list in that order, so a waiter is
+ * admitted or cancelled in constant time, and a treap finds the place for a new one.
+ *
+ * To admit a waiter only resolves its promise. The call then goes on in its own async context, and
+ * not in that of the call which freed the slot.
  */
 export class WaitQueue extends LinkedList<Waiter> {
   _size = 0;
@@ -62,12 +66,15 @@ export class WaitQueue extends LinkedList<Waiter> {
   _levels: Level | undefined = undefined;
   #levelsMade = 0;
 
-  /** `_advance` admits whoever can go now. It is called when a waiter gives up, or is about to. */
+  /** `_advance` is the policy's function that admits every waiter who can go now. */
   constructor(readonly _advance: () => void) {
     super();
   }
 
-  /** Whether the call may join a queue of `capacity`. A full one drops its last for a higher call. */
+  /**
+   * Whether the call may join a queue of `capacity`. If the queue is full and its last waiter has a
+   * lower priority, that waiter is evicted.
+   */
   _makeRoom(context: CallContext, capacity: number): boolean {
     if (this._size < capacity) return true;
     const last = this._last;
@@ -76,7 +83,10 @@ export class WaitQueue extends LinkedList<Waiter> {
     return true;
   }
 
-  /** Rejects when the call is cancelled. With `goesFirst`, it goes before its equals that lack that. */
+  /**
+   * Queues the call. It rejects if the call is cancelled. With `goesFirst`, the call goes ahead of
+   * the waiters of its priority that lack that flag.
+   */
   _wait(context: CallContext, maxWaitMs: number, cost = 1, goesFirst = false): Promise<WaitResult> {
     const result = new Promise<WaitResult>((resolve, reject) => {
       context._throwIfAborted();
@@ -87,7 +97,7 @@ export class WaitQueue extends LinkedList<Waiter> {
         this._advance();
       });
       waiter._stopTimer = startWaitLimit(maxWaitMs, () => {
-        // Its turn may fall in this very millisecond.
+        // Its turn may be due in this very millisecond, so it gets a last chance.
         this._advance();
         waiter._leave('timed-out');
         this._advance();
@@ -106,7 +116,7 @@ export class WaitQueue extends LinkedList<Waiter> {
       level = {
         _priority: rank._priority,
         _goesFirst: goesFirst,
-        // Scattered like random numbers, which a test may have replaced by a constant.
+        // As good as random for a treap. A test may have replaced `Math.random` by a constant.
         _weight: Math.sin((++this.#levelsMade) ** 2),
         _before: undefined,
         _after: undefined,
@@ -145,12 +155,12 @@ export class WaitQueue extends LinkedList<Waiter> {
   }
 }
 
-/** So many ranks are added up at most, which bounds the cost of a call. */
+/** At most this many ranks are added up, which bounds the cost of a call. */
 const MAX_RANKS = 100;
 
 /**
- * The waiters that the call would stand behind. Exact if it would go last, or behind at most
- * `MAX_RANKS` priorities; else too few.
+ * The number and cost of the waiters that the call would stand behind. It is too low if the call
+ * would go behind more than `MAX_RANKS` priorities, but not last.
  */
 export function aheadOf(
   queue: WaitQueue,
