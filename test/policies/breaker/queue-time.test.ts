@@ -1,4 +1,4 @@
-// Our own waits are not the dependency's time, and a call that has waited meets the breaker again.
+// Queue time is not the dependency's time, and a call that has waited meets the breaker again.
 import * as lorikeet from 'lorikeet';
 import { describe, expect, it } from 'vitest';
 import { boom, play } from '../../support/breaker.js';
