@@ -1,5 +1,6 @@
 import {
   adaptiveBulkhead,
+  adaptiveThrottle,
   bulkhead,
   cache,
   circuitBreaker,
@@ -336,4 +337,17 @@ it('a total timeout that is given holds, though it is the default', () => {
   const policy = standardHttpPolicy();
   reconfigure(policy, { totalTimeout: { ms: 30_000 }, attemptTimeout: { ms: 20_000 } });
   expect(settingsOf(policy, 'totalTimeout')).toMatchObject([{ ms: 30_000 }]);
+});
+
+it('a total timeout keeps the value that it is given, whichever timeout is reached first', () => {
+  const policy = standardHttpPolicy();
+  const attemptFirst = wrap(policy.policies.at(-1), policy);
+  reconfigure(attemptFirst, { totalTimeout: { ms: 40_000 }, attemptTimeout: { ms: 20_000 } });
+  expect(settingsOf(policy, 'totalTimeout')).toMatchObject([{ ms: 40_000 }]);
+});
+
+it("null does not remove an adaptive throttle's window, which it cannot do without", () => {
+  expect(() => reconfigure(adaptiveThrottle(), { adaptiveThrottle: { windowMs: null } })).toThrow(
+    'adaptiveThrottle.windowMs must be a finite number > 0',
+  );
 });
