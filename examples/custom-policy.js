@@ -1,5 +1,5 @@
-// Two policies made with definePolicy: one reacts to a fault, and one holds calls back.
-import { definePolicy, handle, sleep, wrap } from 'lorikeet';
+// Two policies made with definePolicy: a retry that repairs first, and a timeout with live settings.
+import { definePolicy, handle, reconfigure, sleep, wrap } from 'lorikeet';
 
 function repairAndRetry({ handle, repair }) {
   return definePolicy({
@@ -14,47 +14,46 @@ function repairAndRetry({ handle, repair }) {
         if (context.signal.aborted || !(await handle.matches(outcome))) throw error;
         if (!context.canRepeat(outcome)) throw error;
         emit('repair', { outcome });
-        await repair();
-        return next();
+        return next({ after: repair() });
       }
     },
   });
 }
 
-function pausable() {
-  let resumeAt = 0;
-  const pauseLeftMs = () => Math.max(0, resumeAt - performance.now());
-  const policy = definePolicy({
-    kind: 'pausable',
-    async run(next, context, emit) {
-      for (let waitMs; (waitMs = pauseLeftMs());) {
-        emit('hold', { waitMs });
-        await sleep(waitMs, context);
-      }
-      return next();
+function deadline(ms) {
+  return definePolicy({
+    kind: 'deadline',
+    settings: { ms },
+    configure(settings) {
+      if (typeof settings.ms !== 'number') throw new TypeError('ms must be a number');
+      return () => (ms = settings.ms);
     },
+    run: (next) => next({ timeoutMs: ms }),
   });
-  return { policy, pause: (ms) => (resumeAt = performance.now() + ms) };
 }
 
 class ConnectionLostError extends Error {}
 let connected = false;
 
-const gate = pausable();
 const policy = wrap(
   repairAndRetry({
     handle: handle(ConnectionLostError),
-    repair() {
+    async repair() {
+      await sleep(100);
       connected = true;
-      gate.pause(200); // Lets the new connection warm up.
     },
   }),
-  gate.policy,
+  deadline(10_000),
 );
-policy.subscribe((event) => console.log(`${event.policy}: ${event.name}`));
+policy.subscribe((event) => console.log(`${event.policy}: ${event.name ?? event.type}`));
 
-const answer = await policy.execute(({ attempt }) => {
+async function query(context) {
   if (!connected) throw new ConnectionLostError();
-  return `answered on attempt ${attempt}`;
-});
-console.log(answer);
+  await sleep(200, context);
+  return `answered on attempt ${context.attempt}`;
+}
+
+console.log(await policy.execute(query));
+
+reconfigure(policy, { deadline: { ms: 20 } });
+console.log(await policy.execute(query).catch((error) => error.message));

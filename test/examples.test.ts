@@ -34,6 +34,8 @@ const OUTPUT = {
     /^attempt 1: 429 .*\nattempt 2: .*timed out.*\nLorikeets drink nectar with brush-tipped tongues\.\n$/,
   'resume-download.js':
     /^server: sending from byte 0\n(server: sending from byte [1-9]\d*\n){3}client: all 4000000 bytes/,
+  'custom-policy.js':
+    'repairAndRetry: repair\nanswered on attempt 2\ndeadline: timeout\ndeadline: timed out after 20 ms\n',
   'unit-test.js': /pass 3\n.*fail 0\n/,
   'batch-under-quota.js': /^30 of 30 served in /,
 };
