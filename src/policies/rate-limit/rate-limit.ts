@@ -30,7 +30,7 @@ import { aheadOf, WaitQueue } from '../shared/wait-queue.js';
 import { runCharged, type ActualCost } from './cost-reconciliation.js';
 import { migrateQuota } from './quota-migration.js';
 import { quotaFor, SlidingWindow, type Quota } from './quota.js';
-import { ShadowQueue } from './shadow-queue.js';
+import { ShadowQueue, type ShadowCall } from './shadow-queue.js';
 
 export interface RateLimitOptions extends QueueOptions {
   /** How many calls, or how much cost, may start in each `perMs`. */
@@ -113,7 +113,10 @@ export class RateLimitPolicy extends StatefulPolicy {
   declare readonly _settings: RateLimitSettings;
   #quota: Quota;
   readonly #queue = new WaitQueue(() => this.#advance());
-  readonly #shadowQueue = new ShadowQueue();
+  /** It records a charge as the time at which the quota was spent. */
+  readonly #shadowQueue = new ShadowQueue<number>(-Infinity);
+  /** The time up to which the shadow queue has been simulated. */
+  #simulatedUntil = 0;
   readonly #onRejected: RateLimitOptions['onRejected'];
   /** Stops the timer that is set for the first waiter's turn. */
   #stopTimer: (() => void) | undefined;
@@ -144,14 +147,14 @@ export class RateLimitPolicy extends StatefulPolicy {
 
   override _state(): Record<string, unknown> {
     const at = now();
-    this.#shadowQueue._catchUp(this.#quota, at);
+    this.#chargeShadowCalls(at);
     return { available: Math.max(0, this.#quota._available(at)), queued: this.#queue._size };
   }
 
   protected _applySettings(previous: RateLimitSettings): void {
     const settings = this._settings;
     const at = now();
-    this.#shadowQueue._catchUp(this.#quota, at);
+    this.#chargeShadowCalls(at);
     if (!settings.observeOnly) this.#shadowQueue._clear();
     if (settings.burst !== previous.burst) this.#hasExplicitBurst = !!settings.burst;
     Object.assign(settings, rateLimitSettings(this._kind, this._asOptions(settings)));
@@ -206,7 +209,7 @@ export class RateLimitPolicy extends StatefulPolicy {
 
   #correct(spentAt: number, change: number): void {
     const at = now();
-    this.#shadowQueue._catchUp(this.#quota, at);
+    this.#chargeShadowCalls(at);
     if (change > 0) this.#quota._spend(change, at);
     else this.#quota._refund(-change, spentAt, at);
     this.#advance(at);
@@ -216,7 +219,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     const { queue, maxWaitMs } = this._settings;
     const quota = this.#quota;
     const shadowQueue = this.#shadowQueue;
-    shadowQueue._catchUp(quota, at);
+    this.#chargeShadowCalls(at);
     const waitMs =
       cost > quota._capacity
         ? Infinity
@@ -229,12 +232,34 @@ export class RateLimitPolicy extends StatefulPolicy {
       this._reportRejection(context, this._rejection(cost, waitMs));
       return next(context);
     }
-    const turn = shadowQueue._add(cost, at);
+    const call = this.#addShadowCall(cost, at);
     return runCharged(this, next, context, cost, (change) => {
-      shadowQueue._catchUp(this.#quota, now());
-      if (turn._spentAt === undefined) shadowQueue._correctCost(turn, change);
-      else this.#correct(turn._spentAt, change);
+      this.#chargeShadowCalls(now());
+      if (call._charge === undefined) shadowQueue._correctCost(call, change);
+      else this.#correct(call._charge, change);
     });
+  }
+
+  /** `#chargeShadowCalls` must have run for the same time. */
+  #addShadowCall(cost: number, at: number): ShadowCall<number> {
+    this.#simulatedUntil = at;
+    return this.#shadowQueue._add(cost);
+  }
+
+  /**
+   * Charges each call in the shadow queue that would have started by `at`, at the time when it
+   * would have started. A quota's time cannot go back, so this must precede any other use of it.
+   */
+  #chargeShadowCalls(at: number): void {
+    const quota = this.#quota;
+    for (let call; (call = this.#shadowQueue._first);) {
+      const from = this.#simulatedUntil;
+      const startsAt = from + quota._waitMs(Math.min(call._cost, quota._capacity), from);
+      this.#simulatedUntil = Math.min(startsAt, at);
+      if (startsAt > at) return;
+      quota._spend(call._cost, startsAt);
+      this.#shadowQueue._remove(call, startsAt);
+    }
   }
 
   /** The wait of a call that arrives now, behind those that would be ahead of it. */
@@ -263,7 +288,7 @@ export class RateLimitPolicy extends StatefulPolicy {
         this.#stopTimer = startTimer(waitMs, this.#queue._advance);
         return;
       }
-      if (waitMs) this.#shadowQueue._add(waiter._cost, at);
+      if (waitMs) this.#addShadowCall(waiter._cost, at);
       else this.#quota._spend(waiter._cost, at);
       waiter._admit();
     }

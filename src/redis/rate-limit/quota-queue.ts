@@ -1,9 +1,9 @@
 import { now, startTimer, type CallContext } from '../../engine/index.js';
+import { ShadowQueue, type ShadowCall } from '../../policies/rate-limit/shadow-queue.js';
 import { WaitQueue, type Waiter } from '../../policies/shared/wait-queue.js';
 import { isCancelled, PendingBatch, type PendingCall } from '../pending-batch.js';
 import { QUEUE, START } from './decide.js';
-import { ImaginedQueue, type Turn } from './imagined.js';
-import { buildRequest, headOfQueue, MAX_BATCH } from './request.js';
+import { buildRequest, buildShadowRequest, headOfQueue, MAX_BATCH } from './request.js';
 import {
   spanMsOf,
   type QuotaCharge,
@@ -17,7 +17,7 @@ const GRACE_MS = 50;
 export type QuotaDecision =
   | { readonly _charge: QuotaCharge }
   /** For an observed call that would have waited. */
-  | { readonly _shadowCall: Turn }
+  | { readonly _shadowCall: ShadowCall<QuotaCharge> }
   | { readonly _retryAfterMs: number; readonly _evicted?: boolean };
 
 /**
@@ -30,7 +30,7 @@ export class QuotaQueue {
     if (this._waiters._first !== this.#timedWaiter) this.#sendSoon();
   });
   readonly #batch = new PendingBatch<QuotaDecision>();
-  readonly #shadowQueue = new ImaginedQueue();
+  readonly #shadowQueue = new ShadowQueue<QuotaCharge>({ _at: -Infinity });
   /** For the waiters that have just been admitted. */
   readonly #charges = new WeakMap<CallContext, QuotaCharge>();
   #scheduled = false;
@@ -61,13 +61,14 @@ export class QuotaQueue {
     if (charge) {
       this._quota._correct(change, charge);
       this.#sendSoon();
-    } else if ('_shadowCall' in decision) this.#shadowQueue._amend(decision._shadowCall, change);
+    } else if ('_shadowCall' in decision)
+      this.#shadowQueue._correctCost(decision._shadowCall, change);
   }
 
   /** Brings the queue in line with the settings as they are now. */
   _applySettings(): void {
     const { observeOnly } = this._settings;
-    if (!observeOnly) this.#shadowQueue._forgetUpTo(Infinity);
+    if (!observeOnly) this.#dropShadowCallsDueBefore(Infinity);
     for (let waiter = this._waiters._first, next; waiter; waiter = next) {
       next = waiter._next;
       if (observeOnly || waiter._cost > this.#capacity) waiter._leave('timed-out');
@@ -92,28 +93,28 @@ export class QuotaQueue {
 
   /** With a queue, requests go one at a time, or a call could pass one that is about to wait. */
   #maySend(): boolean {
-    const queues = this._settings.queue || this._waiters._first || this.#shadowQueue._turns._first;
+    const queues = this._settings.queue || this._waiters._first || this.#shadowQueue._first;
     return !queues || !this.#requestsInFlight;
   }
 
   async #send(): Promise<void> {
     const queue = this._waiters;
     const shadowQueue = this.#shadowQueue;
-    shadowQueue._forgetUpTo(now() - spanMsOf(this._settings));
-    const shadowCalls = headOfQueue(shadowQueue._turns._first, this.#capacity);
+    this.#dropShadowCallsDueBefore(now() - spanMsOf(this._settings));
+    const shadowCalls = headOfQueue(shadowQueue._first, this.#capacity);
     const waiters = headOfQueue(queue._first, this.#capacity);
     const arrivals = this.#batch._take(MAX_BATCH);
     if (!arrivals.length && !waiters.length && !this._quota._hasCorrections) return;
     this.#requestsInFlight++;
     const reply = await this._quota._request([
-      ...shadowQueue._request(shadowCalls, this.#capacity),
+      ...buildShadowRequest(shadowQueue, shadowCalls, this.#capacity),
       ...buildRequest(queue, waiters, arrivals),
     ]);
     this.#requestsInFlight--;
     const { _charge: charge, _decisionCodes: codes, _nextWaitMs: nextWaitMs } = reply;
     this.#nextAdmissionAt = now() + nextWaitMs;
     // A queue is imagined only while the real one is empty.
-    for (const turn of shadowCalls.slice(0, reply._admitted)) shadowQueue._end(turn, charge);
+    for (const call of shadowCalls.slice(0, reply._admitted)) shadowQueue._remove(call, charge);
     for (const waiter of waiters.slice(0, reply._admitted)) this.#admit(waiter, charge);
     arrivals.forEach((arrival, i) => this.#resolveArrival(arrival, codes[i] as number, charge));
     // `nextWaitMs` is the first waiter's own only if nobody who was to wait has left meanwhile.
@@ -129,6 +130,15 @@ export class QuotaQueue {
       this.#timedWaiter = queue._first;
       this.#stopTimer = startTimer(nextWaitMs, () => this.#sendSoon());
     }
+  }
+
+  /**
+   * A shadow call is charged only by the next request, which may come much later. One that was due
+   * a whole span ago would no longer count by then, so it is dropped without being charged.
+   */
+  #dropShadowCallsDueBefore(at: number): void {
+    const shadowQueue = this.#shadowQueue;
+    for (let call; (call = shadowQueue._first) && call._dueAt < at;) shadowQueue._remove(call);
   }
 
   #admit(waiter: Waiter, charge: QuotaCharge): void {
@@ -157,7 +167,7 @@ export class QuotaQueue {
   ): Promise<QuotaDecision> {
     const { queue, maxWaitMs, observeOnly } = this._settings;
     const joinShadowQueue = (forMs: number): QuotaDecision => ({
-      _shadowCall: this.#shadowQueue._join(cost, forMs),
+      _shadowCall: this.#shadowQueue._add(cost, now() + forMs),
     });
     if (observeOnly) return Promise.resolve(joinShadowQueue(waitMs));
     // The settings may have changed since Redis was asked.

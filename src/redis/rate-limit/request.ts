@@ -1,4 +1,5 @@
 import type { CallContext } from '../../engine/index.js';
+import type { ShadowCall, ShadowQueue } from '../../policies/rate-limit/shadow-queue.js';
 import { aheadOf, type WaitQueue } from '../../policies/shared/wait-queue.js';
 import { priorityOf } from '../pending-batch.js';
 import type { QuotaRequest, QuotaRequestEntry } from './decide.js';
@@ -25,7 +26,7 @@ export function headOfQueue<Item extends { readonly _cost: number; _next?: Item 
   return items;
 }
 
-export const entryFor = (
+const entryFor = (
   kind: QuotaRequestEntry['_kind'],
   cost: number,
   calls = 1,
@@ -64,4 +65,19 @@ export function buildRequest(
   }
   listWaitersDownTo(-Infinity);
   return request;
+}
+
+/**
+ * The part of a request that stands for a shadow queue, and goes ahead of the arrivals. The calls
+ * at its `head` are listed one by one, so that they can be charged, and the rest as one entry.
+ */
+export function buildShadowRequest<Charge>(
+  queue: ShadowQueue<Charge>,
+  head: ShadowCall<Charge>[],
+  capacity: number,
+): QuotaRequest {
+  const request = head.map((call) => entryFor('waiter', Math.min(call._cost, capacity)));
+  const others = queue._size - head.length;
+  const othersCost = head.reduce((rest, call) => rest - call._cost, queue._cost);
+  return others ? [...request, entryFor('others', othersCost, others)] : request;
 }
