@@ -6,12 +6,19 @@ import type { OutgoingRequest } from './request.js';
 /** Headers that an attempt sets itself, such as the `Range` with which it resumes. */
 export type ExtraHeaders = Readonly<Record<string, string>>;
 
-/** Headers that were made this long before their send are made again: a signature may be dated. */
+/**
+ * Prepared headers that are older than this are built again, since they may hold a signature with a
+ * timestamp.
+ */
 const MAX_PREPARED_AGE_MS = 1_000;
 
-/** Makes the headers of a call's sends. A policy that goes by them can have them made early. */
+/**
+ * Builds the headers for each send of a call, which includes running `beforeAttempt`. A policy that
+ * depends on the final headers, such as a rate limit for each credential, can have them prepared
+ * ahead of the send.
+ */
 export class AttemptHeaders {
-  /** By the layer that asked. Each serves one send. */
+  /** Keyed by the context in which they were prepared. Each entry is used for one send. */
   #prepared: Map<CallContext, { _headers: Headers; _preparedAt: number }> | undefined;
   readonly #request: OutgoingRequest;
 
@@ -23,7 +30,7 @@ export class AttemptHeaders {
     this.#request = request;
   }
 
-  /** The headers for a send at this layer, without `auth`'s token. */
+  /** The headers for a send in this context, without `auth`'s token. */
   async _headersFor(context: CallContext, extra?: ExtraHeaders): Promise<Headers> {
     const prepared = this.#takePrepared(context);
     if (prepared && !extra) return prepared;
@@ -38,7 +45,7 @@ export class AttemptHeaders {
     return headers;
   }
 
-  /** The same, kept for the send that follows inside this layer. */
+  /** Builds the headers now, and keeps them for the next send inside `context`. */
   async _prepare(context: CallContext): Promise<Headers> {
     const headers = await this._headersFor(context);
     (this.#prepared ??= new Map()).set(context, { _headers: headers, _preparedAt: now() });

@@ -16,28 +16,32 @@ export interface AuthOptions {
   /** The origins that get the token, such as `'https://api.example.com'`. */
   origins: readonly string[];
   /**
-   * Gives a token, which is kept for `expiresInMs` or else until a 401. `refused` is true when the
-   * last one got a 401, so that a source with a cache of its own can skip that.
+   * Returns a token, which is kept for `expiresInMs`, or else until a 401. `refused` is true when
+   * the previous token got a 401, so that a token source with a cache of its own can bypass it.
    */
   token: (event: {
     readonly refused: boolean;
   }) => Awaitable<string | { token: string; expiresInMs?: number }>;
 }
 
-/** One token. Grants are told apart by identity, since a renewal may give the same text. */
+/** One token. Tokens are compared by identity, since a renewal may return the same text. */
 export interface AccessToken {
   readonly _value: string;
-  /** By the monotonic clock, which stops while the machine sleeps, and by the wall clock. */
+  /**
+   * When it expires by the monotonic clock, and by the wall clock. Both are checked, because the
+   * monotonic clock stops while the machine sleeps.
+   */
   readonly _expiresAt: number;
   readonly _expiresAtDate: number;
   /** When it arrived, if it replaced a token that was refused. */
   readonly _renewedAt: number | undefined;
-  /** Whether a server has taken it. */
+  /** Whether a request with this token has had a response other than 401. */
   _wasAccepted: boolean;
-  /** Until when a 401 does not end it. */
+  /** Until this time, a 401 does not cause a renewal. */
   _cooldownUntil: number;
 }
 
+/** One call of the user's `token` function. */
 interface Renewal {
   readonly _sequence: number;
   readonly _startedAt: number;
@@ -52,13 +56,23 @@ interface Waiter {
   readonly _reject: (error: unknown) => void;
 }
 
-/** A renewal this old takes no more callers, so that a hung one cannot block every call. */
+/** New callers do not join a renewal that is this old, so a hung one cannot block every call. */
 const MAX_SHARED_RENEWAL_MS = 10_000;
 
-/** How long a token is kept in spite of 401s, once renewing has proved to be no cure for them. */
+/**
+ * How long a new token is kept in spite of 401s, when renewing does not stop them. Otherwise a path
+ * that always responds with 401 would cause a renewal for every call.
+ */
 const RENEWAL_COOLDOWN_MS = 10_000;
 
-/** The token of one resilient client. */
+/**
+ * Caches the bearer token of one resilient client, and renews it when it expires or gets a 401.
+ *
+ * Renewal is single flight: callers that need a token at the same time share one call of the user's
+ * function, so a burst of 401s causes one renewal. Unlike strict single flight, a renewal that
+ * seems to hang stops being shared, and a second may start. The first token to arrive then serves
+ * everyone who is waiting.
+ */
 export class TokenCache {
   readonly #owner: string;
   readonly #origins: ReadonlySet<string>;
@@ -67,7 +81,7 @@ export class TokenCache {
   /** The renewal that a new caller may join. */
   #renewal: Renewal | undefined;
   readonly #waiters = new Set<Waiter>();
-  /** The numbers of the latest renewal to start, and of the latest whose token was taken. */
+  /** The sequence numbers of the latest renewal to start, and of the latest to supply a token. */
   #lastStarted = 0;
   #lastAccepted = 0;
   #refused = false;
@@ -87,7 +101,10 @@ export class TokenCache {
     return this.#origins.has(origin);
   }
 
-  /** The current token, or else the next. A caller that is cancelled leaves; the renewal goes on. */
+  /**
+   * Returns the current token, or waits for a new one. If the caller is cancelled, it stops
+   * waiting, but the renewal goes on.
+   */
   _get(scope: CancelToken | undefined): Awaitable<AccessToken> {
     const accessToken = this.#current;
     if (accessToken && now() < accessToken._expiresAt && Date.now() < accessToken._expiresAtDate)
@@ -102,15 +119,18 @@ export class TokenCache {
       renewal._waiterCount++;
       return (_reason, expired) => {
         this.#waiters.delete(waiter);
-        // It has outlasted a timeout and nobody else waits, so a retry should not wait for it either.
+        // The last waiter timed out, so its retry should start a new renewal and not join this one.
         if (!--renewal._waiterCount && expired) this.#stopSharing(renewal);
       };
     });
   }
 
   /**
-   * Takes note of a 401, and gives whether another token is worth trying. `willResend` is whether the
-   * request would then be sent again, which shows if the token was to blame.
+   * Records a 401, and returns whether another token is worth trying. `willResend` says whether the
+   * request would then be sent again, which would show whether the token was at fault.
+   *
+   * A token that itself replaced a refused one within the cooldown is renewed only if a server has
+   * accepted it since, and the request will be resent.
    */
   _onUnauthorized(accessToken: AccessToken, willResend: boolean): boolean {
     if (this.#current !== accessToken) return true;
@@ -125,7 +145,10 @@ export class TokenCache {
     return true;
   }
 
-  /** Keeps a token that was refused just as the one before it: the fault lies with the request. */
+  /**
+   * Called when a request is refused with the new token as well as the old. The fault then lies
+   * with the request, so further 401s do not renew the token until the cooldown ends.
+   */
   _startCooldown(accessToken: AccessToken): void {
     accessToken._cooldownUntil = (accessToken._renewedAt ?? -Infinity) + RENEWAL_COOLDOWN_MS;
   }
@@ -146,7 +169,10 @@ export class TokenCache {
     return renewal;
   }
 
-  /** The first token to arrive serves all who wait, even if its renewal had been given up on. */
+  /**
+   * The first token to arrive serves every waiter, even if its renewal is no longer shared. It is
+   * ignored if a later renewal has already supplied one.
+   */
   #accept(renewal: Renewal, accessToken: AccessToken): void {
     this.#stopSharing(renewal);
     if (renewal._sequence < this.#lastAccepted) return;

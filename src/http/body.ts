@@ -1,4 +1,4 @@
-// Request bodies, in the forms that every client takes.
+// Helpers for request bodies, shared by all transports.
 import {
   dispose,
   getProperty,
@@ -21,7 +21,7 @@ export function snapshotBody(body: BodyInit): BodyInit {
   if (ArrayBuffer.isView(body)) {
     return new Uint8Array(body.buffer, body.byteOffset, body.byteLength).slice();
   }
-  // By tag, so that another realm's or package's classes count.
+  // Checks the string tag, so that classes from another realm or package are recognised.
   const tag = (body as { [Symbol.toStringTag]?: string })[Symbol.toStringTag];
   if (tag === 'ArrayBuffer') return (body as ArrayBuffer).slice(0);
   if ((tag !== 'FormData' && tag !== 'URLSearchParams') || isOneShot(body)) return body;
@@ -30,7 +30,7 @@ export function snapshotBody(body: BodyInit): BodyInit {
   return copy;
 }
 
-/** Ends a stream that will never be sent. One that somebody else has begun to read is left alone. */
+/** Cancels a stream that will never be sent, unless somebody else has begun to read it. */
 export function cancelBody(body: unknown, reason: unknown): void {
   if (isWebStream(body)) body.cancel(reason).catch(ignore);
   else dispose(returned(body));
@@ -41,11 +41,12 @@ const withCrLf = (text: string): string => text.replace(/\r\n?|\n/g, '\r\n');
 const quoted = (text: string): string => `"${text.replace(/[\r\n"]/g, encodeURIComponent)}"`;
 
 /**
- * A form as HTML's `multipart/form-data`, so that every send has the same boundary. The blob refers
- * to the form's files and does not read them. Its `type` is the `Content-Type` to send.
+ * Encodes a form as `multipart/form-data`, by the HTML standard's rules. fetch would pick a new
+ * boundary for each send, so encoding the form once keeps every send's bytes the same. The blob
+ * refers to the form's files without reading them. Its `type` is the `Content-Type` to send.
  */
 export function encodeForm(form: FormData): Blob {
-  // In lower case, as a blob's type becomes.
+  // The boundary is in lower case, because a `Blob` lower-cases its `type`.
   const random = Array.from(crypto.getRandomValues(new Uint32Array(4)), (n) => n.toString(36));
   const boundary = `----formdata-${random.join('')}`;
   const parts: BlobPart[] = [];
@@ -62,7 +63,10 @@ export function encodeForm(form: FormData): Blob {
   return new Blob(parts, { type: `multipart/form-data; boundary=${boundary}` });
 }
 
-/** Whether it is a form, of any package, that `encodeForm` can use. React Native's files are no blobs. */
+/**
+ * Whether `body` is a `FormData`, from any package, that `encodeForm` can encode. One that holds
+ * React Native's files is not, since those are not blobs.
+ */
 export const isForm = (body: unknown): body is FormData =>
   getProperty(body, Symbol.toStringTag as never) === 'FormData' &&
   Symbol.iterator in (body as object) &&

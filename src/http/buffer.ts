@@ -2,7 +2,7 @@ import { untilAborted, type CancelToken } from '../engine/index.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { BodyAdapter, Transport, TransportResponse } from './transport.js';
 
-/** The same response with its body in memory. */
+/** Returns the response with its body in memory. Throws if the body is over `maxBytes`. */
 export async function bufferResponse(
   transport: Transport,
   response: TransportResponse,
@@ -25,6 +25,7 @@ export function bodyTooLarge(owner: string, whose: string, maxBytes: number): Ra
   return Object.assign(new RangeError(message), { code: 'LORIKEET_BODY_TOO_LARGE' });
 }
 
+/** Buffers a body through its adapter. If it is too large, closes it and returns `undefined`. */
 export async function bufferChunks(
   adapter: BodyAdapter<TransportResponse>,
   response: TransportResponse,

@@ -9,19 +9,21 @@ import { hasHiddenIdentity } from './cache/caller-identity.js';
 import { isAccept, variantOf } from './cache/vary.js';
 import { outgoingRequestOf, type OutgoingRequest } from './request.js';
 
-/** Header names that look like credentials, or that ask for a part or for "only if changed". */
+/** Header names that look like credentials, or that make a range or conditional request. */
 const PERSONAL_HEADER =
   /auth|cookie|token|key|secret|session|signature|credential|jwt|^range$|^if-/;
 const URL_WITH_CREDENTIALS = /^[^/]*\/\/[^/]*@/;
 
-/** Whether the caller told `fetch` something that a shared answer would not honour. */
+/** Whether the caller gave a fetch option that a shared response would not honour. */
 const hasUnshareableOptions = (request: OutgoingRequest): boolean =>
   request._option('mode') === 'no-cors' ||
   (request._option('redirect') ?? 'follow') !== 'follow' ||
   !!request._option('integrity') ||
   !!request._option('body');
 
-/** Whether the caller said what it wants of caches. Every such wish is left to the server. */
+/**
+ * Whether the request has cache directives. It then bypasses our cache, so the server gets them.
+ */
 const hasCacheDirectives = (request: OutgoingRequest, headers: Headers): boolean =>
   headers.has('cache-control') ||
   headers.has('pragma') ||
@@ -34,14 +36,14 @@ function keyFor(method: string, url: string, headers: Iterable<[string, string]>
   return key;
 }
 
-/** Ends the entries of a URL if the answer's status shows that they no longer hold. */
+/** Invalidates a URL's entries if the response's status shows that they are out of date. */
 const invalidateOnStatus =
   (url: string, headers: Headers, invalidates: (status: number) => boolean): InvalidateOnWrite =>
   async (running, cache) => {
     const result = await running;
     const response = responseInfoInResult(result);
     if (response && invalidates(response.status)) {
-      // A provider cannot list its keys, so those with other `Accept` headers are out of reach.
+      // A provider cannot list its keys, so entries for other `Accept` headers cannot be found.
       for (const method of ['GET', 'HEAD']) {
         const keys = new Set([keyFor(method, url, []), keyFor(method, url, headers)]);
         for (const key of keys) void cache.invalidate(key);
@@ -54,9 +56,12 @@ const isGone = (status: number): boolean => status === 404 || status === 410;
 const isSuccess = (status: number): boolean => status < 300;
 
 /**
- * A cache's `key` for a resilient fetch: a GET or HEAD by its URL and `Accept` headers. Under that
- * key, the cache keeps apart callers who differ in any other header, option or way of sending.
- * Other methods get no key, and nor does a request that has or may be given credentials.
+ * A `key` function for a cache in a resilient client. It keys a GET or HEAD by its URL and `Accept`
+ * headers. Under that key, the cache keeps a separate variant for callers who differ in any other
+ * header, in an option, or in the fetch or dispatcher that sends the request.
+ *
+ * Other methods get no key, so they bypass the cache. So does a request that has credentials or may
+ * be given them.
  */
 export function httpCacheKey(context: Context): string | undefined {
   const request = outgoingRequestOf(check('httpCacheKey', 'the argument', context, CONTEXT));
@@ -64,6 +69,8 @@ export function httpCacheKey(context: Context): string | undefined {
   const { method, url } = request._toHttpRequest();
   const headers = request._copyHeaders();
   const isRead = method === 'GET' || method === 'HEAD';
+  // These bypass the cache, but a write that succeeds, or a read that finds the resource gone,
+  // invalidates what is stored.
   if (!isRead || hasCacheDirectives(request, headers)) {
     setAttribute(
       toCallContext(context),

@@ -38,7 +38,10 @@ const CAN_REPEAT_RESULT = oneOf(true, false, undefined);
 const STREAM = either(BOOLEAN, OBJECT);
 const NO_OPTIONS: HttpCallOptions = {};
 
-/** The rules of an HTTP call, over any transport. One serves all the calls of a resilient client. */
+/**
+ * The part of a resilient client that does not depend on the transport. It checks the options, and
+ * runs each request through the policy as an `HttpCall`.
+ */
 export class HttpClient<
   Request extends OutgoingRequest,
   Result extends TransportResponse,
@@ -52,7 +55,7 @@ export class HttpClient<
   readonly #buffer: boolean;
   readonly #stream: StreamSettings | undefined;
 
-  /** `ownRules` checks the options that only this client has. Any other option is refused by name. */
+  /** `ownRules` checks the options that only this transport has. An unknown option throws. */
   constructor(
     transport: Transport<Request, Result>,
     options: HttpClientOptions<Result>,
@@ -87,8 +90,11 @@ export class HttpClient<
   }
 
   /**
-   * Runs one call, and never throws. `signal` is the request's own, which counts beside any in
-   * `options`. So does `own`, a scope for this call alone, which costs far less than a signal.
+   * Runs one call. It reports every error by rejecting, and never throws synchronously.
+   *
+   * Three things can cancel the call: a signal in `options`, the request's own `signal`, and `own`.
+   * That is a scope for this call alone, which a transport can use because it costs far less than a
+   * signal.
    */
   _call(
     request: Request,
@@ -137,7 +143,7 @@ export class HttpClient<
   /** The context of a call that has options or a signal. */
   #createContext(options: HttpCallOptions, signal: AbortSignal | null): CallContext {
     const callOptions = { ...options };
-    // These two are the client's to read.
+    // The client handles these two itself, so the engine must not see them.
     delete callOptions.stream;
     delete callOptions.canRepeat;
     callOptions.signal ??= check(this._transport._name, 'signal', signal, SIGNAL);

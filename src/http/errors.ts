@@ -2,7 +2,7 @@ import type { Outcome } from '../engine/index.js';
 import type { OutgoingRequest } from './request.js';
 import type { Transport } from './transport.js';
 
-/** Whose call an error is about. */
+/** The parts of a call that an error's message names. */
 interface FailedCall {
   readonly _transport: Transport;
   readonly _request: OutgoingRequest;
@@ -23,7 +23,10 @@ export const notRepeatable = (call: FailedCall, why: string, last: Outcome | und
     last?.threw ? { cause: last.error } : undefined,
   );
 
-/** It has no `cause`: a rejection there would tell a matcher that nothing ran. */
+/**
+ * It has no `cause`, because a matcher that found a local rejection there would conclude that the
+ * request was never sent.
+ */
 export const outcomeUnknown = (call: FailedCall, why: string): Error =>
   codedError(
     call,
@@ -31,6 +34,9 @@ export const outcomeUnknown = (call: FailedCall, why: string): Error =>
     `the server may have acted on this ${call._request._method}; ${why}`,
   );
 
-/** It has no `cause`: the cut before it would make it pass for a transient fault. */
+/**
+ * It has no `cause`, because a matcher that found the connection error there would treat this as a
+ * transient fault.
+ */
 export const cannotResume = (call: FailedCall, why: string): Error =>
   codedError(call, 'LORIKEET_CANNOT_RESUME', `the body was cut, and cannot be resumed: ${why}`);

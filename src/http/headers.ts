@@ -1,8 +1,11 @@
-/** By tag, so that another realm's or package's class counts. */
+/** Checks the string tag, so that a `Headers` from another realm or package is recognised. */
 export const isHeaders = (value: unknown): value is Headers =>
   (value as { [Symbol.toStringTag]?: string } | undefined)?.[Symbol.toStringTag] === 'Headers';
 
-/** Of the same class, if it is a `Headers`: a fetch sees the case of names only in its own. */
+/**
+ * Copies headers. A `Headers` is copied with its own class, because a fetch implementation
+ * preserves the case of header names only from its own `Headers`.
+ */
 export function copyHeaders(headers: HeadersInit | undefined): Headers {
   const Kind = isHeaders(headers) ? (headers.constructor as typeof Headers) : Headers;
   return new Kind(headers);

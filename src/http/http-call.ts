@@ -29,12 +29,19 @@ export interface HttpClientConfig {
   readonly _maxBufferBytes: number;
 }
 
-/** The waits between a call's questions after a keyed write that the server is still working on. */
+/**
+ * The backoff between resends of a write whose idempotency key the server is still working on. Its
+ * length is also the most resends that one call makes for this reason.
+ */
 const CONFLICT_WAITS_MS = [50, 100, 200, 400, 800, 1_600, 3_200, 5_000, 5_000, 5_000];
 
 /**
- * One call of a client: the action that its policy runs, and what its attempts have in common.
- * It has no arrow functions as fields: V8 puts those in the old heap, where they keep the whole call.
+ * One call of a resilient client. It provides the action that the policy runs, and holds the state
+ * that the attempts share. One attempt may send the request more than once: after a 401 with a new
+ * token, and after a 409 that an earlier send may have caused.
+ *
+ * Do not add arrow functions as fields. V8 allocates those in the old generation, where they keep
+ * the whole call alive until a major collection.
  */
 export class HttpCall {
   readonly _request: OutgoingRequest;
@@ -42,14 +49,14 @@ export class HttpCall {
   readonly _attemptHeaders: AttemptHeaders;
   readonly #client: HttpClientConfig;
   readonly #guard: RepeatGuard;
-  /** The token that this call got after a 401. A later attempt does not renew that one again. */
+  /** The token that this call got after a 401. If it is refused too, the call does not renew it. */
   #renewedToken: AccessToken | undefined;
-  /** Responses that are conflicts with another send of this call, perhaps. */
+  /** The 409 and 412 responses that another send of this same call may have caused. */
   #suspectedOwnConflicts: WeakSet<TransportResponse> | undefined;
   #conflictWaits = 0;
   /** Set once nothing more may be sent. */
   #stopped = false;
-  /** A fault that no further attempt could mend. */
+  /** An error that no further attempt could fix, so that it must not be retried. */
   #permanentFault: Outcome | undefined;
 
   constructor(
@@ -97,7 +104,11 @@ export class HttpCall {
     return result;
   }
 
-  /** Ends a call that failed. A local rejection says that nothing ran, so it must be true of a write. */
+  /**
+   * Ends a call that failed. A local rejection tells the caller that the action did not run. That
+   * would be false for a write that a server may have processed in an earlier attempt, so such a
+   * call throws that attempt's error instead, or else `LORIKEET_OUTCOME_UNKNOWN`.
+   */
   _fail(error: unknown): never {
     const guard = this.#guard;
     this._request._close?.();
@@ -106,7 +117,7 @@ export class HttpCall {
     this.#stopped = true;
     if (!guard._mayBeProcessed) throw error;
     const last = guard._lastMaybeProcessed;
-    // An abort was a policy's own doing, and would pass for the caller's.
+    // An `AbortError` here came from a policy, and the caller would mistake it for their own abort.
     if (last?.threw && getProperty(last.error, 'name') !== 'AbortError') throw last.error;
     const received =
       last?.threw === false ? `a ${(last.value as TransportResponse).status}` : 'no answer';
@@ -118,8 +129,10 @@ export class HttpCall {
   }
 
   /**
-   * A server answers a repeat with 409 while it works on the first send of that key, and with that
-   * one's result afterwards. Without a key, there is no way to learn whose conflict it is.
+   * Handles a conflict that an earlier send of this write may have caused. A server that supports
+   * `Idempotency-Key` responds with 409 while it is still processing the first send of a key, and
+   * with that send's result afterwards. So the call polls by sending again. Without a key, there is
+   * no way to learn what caused the conflict, and the call fails with `LORIKEET_OUTCOME_UNKNOWN`.
    */
   async #waitOutConflict(
     conflict: TransportResponse,
@@ -129,7 +142,7 @@ export class HttpCall {
     const isReplay = readHeaders(conflict.headers).header('idempotent-replayed') === 'true';
     if (isReplay) return conflict;
     const hasKey = this.#guard._hasIdempotencyKey;
-    // A server that knows the key tests the conditions once, and repeats its verdict.
+    // A server that knows the key checks preconditions only once, so this 412 is the real result.
     if (hasKey && conflict.status === 412) return conflict;
     const waitMs = CONFLICT_WAITS_MS[this.#conflictWaits++];
     if (!hasKey || waitMs === undefined || !this.#mayResend(conflict)) {
@@ -179,14 +192,17 @@ export class HttpCall {
       : response;
   }
 
-  /** If so, the response has been let go. */
+  /**
+   * Tells the token cache how the token fared. If it returns true, it has disposed of `response`.
+   */
   #shouldResendWithNewToken(
     tokenCache: TokenCache,
     accessToken: AccessToken,
     response: TransportResponse,
     origin: string,
   ): boolean {
-    // The token is dropped on a redirect to another origin, whose answer says nothing about it.
+    // A redirect to another origin drops the token, so that origin's response says nothing about
+    // it.
     const redirectedTo = this._transport._redirectedTo(response);
     if (redirectedTo && parseUrl(redirectedTo)?.origin !== origin) return false;
     if (response.status !== 401) {

@@ -6,15 +6,16 @@ const alreadyRead = (): TypeError =>
   new TypeError("A policy or hook has read the response's body; read a clone()");
 
 /**
- * What policies see of a client that is not fetch. It acts as a `Response`, but makes no `Headers`
- * and no web stream until one is asked for: those would cost more than the rest of the request.
+ * The response that policies see from a transport other than fetch. It behaves like a `Response`,
+ * but creates its `Headers` and its web stream only on demand, because they would cost more than
+ * the rest of the request.
  */
 export abstract class LazyResponse implements Response {
   abstract readonly statusText: string;
   abstract readonly headers: Headers;
   abstract readonly redirected: boolean;
   abstract readonly url: string;
-  /** Unset once somebody has begun to read it. */
+  /** The unread body. Unset once somebody has begun to read it. */
   #source: Source | undefined;
   #stream: ReadableStream<Bytes> | undefined;
 
@@ -28,7 +29,7 @@ export abstract class LazyResponse implements Response {
   /** The same response with another body. */
   abstract _withBody(body: Source): LazyResponse;
 
-  /** The body as `text()` and its kin are to read it. */
+  /** Decodes the body for `text()`, `json()` and the like. By default it changes nothing. */
   protected _decode(body: ReadableStream<Bytes>): ReadableStream<Bytes> {
     return body;
   }
@@ -45,7 +46,7 @@ export abstract class LazyResponse implements Response {
     return !this.#source;
   }
 
-  /** The bytes as the client gives them. It reads only when it is read. */
+  /** The bytes as the transport gives them, without `_decode`. Nothing is read ahead. */
   get body(): ReadableStream<Bytes> {
     return (this.#stream ??= streamOf(() => this.#takeSource()));
   }
@@ -80,7 +81,7 @@ export abstract class LazyResponse implements Response {
     return this.#read((response) => response.text());
   }
 
-  /** The unread body, which is then no longer this response's. */
+  /** Takes the unread body away from this response. Throws if it has been read. */
   _take(): Source {
     const source = this.#takeSource();
     if (!source) throw alreadyRead();
@@ -103,7 +104,10 @@ export abstract class LazyResponse implements Response {
   }
 }
 
-/** `open` gives the source when the stream is first used, or nothing if another has taken that. */
+/**
+ * A web stream over a source. `open` is called when the stream is first read or cancelled, and
+ * returns `undefined` if something else has taken the source.
+ */
 export function streamOf(open: () => Source | undefined): ReadableStream<Bytes> {
   let source: Source | undefined;
   return new ReadableStream<Bytes>(
@@ -114,7 +118,8 @@ export function streamOf(open: () => Source | undefined): ReadableStream<Bytes> 
         if (step.done) controller.close();
         else controller.enqueue(step.value as Bytes);
       },
-      // Not awaited: a branch's cancel stays pending while its clone is unread.
+      // Not awaited, because cancelling one branch of a `tee()` stays pending while the other is
+      // unread.
       cancel: (reason) => void (source ?? open())?._close(reason),
     },
     { highWaterMark: 0 },

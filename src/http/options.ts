@@ -2,9 +2,9 @@ import type { Context, ExecuteOptions, Policy } from '../engine/index.js';
 import type { AuthOptions } from './auth.js';
 import type { HttpRequest } from './request.js';
 
-/** What `beforeAttempt` is told. */
+/** The argument of `beforeAttempt`. */
 export interface HttpAttempt {
-  /** A fresh copy of the caller's headers. What it holds when the hook ends is sent. */
+  /** A fresh copy of the caller's headers. Change it in place to change what is sent. */
   readonly headers: Headers;
   readonly request: HttpRequest;
   /** Counts from 1. The resend after a renewed token belongs to the same attempt. */
@@ -15,24 +15,37 @@ export interface HttpAttempt {
 export interface HttpStreamOptions {
   /** How long each wait for more of the body may take. Default: 60,000. */
   idleMs?: number;
-  /** Whether a GET that is cut goes on from where it stood, by `Range`. Default: false. */
+  /**
+   * Whether a retry may continue a GET whose body was cut, by asking for the rest with `Range`.
+   * Default: false.
+   */
   resume?: boolean;
 }
 
-/** What every resilient client takes. `Result` is that client's response. */
+/** The options of every resilient client. `Result` is that client's response type. */
 export interface HttpClientOptions<Result> {
   /** The policy, or a function that picks one for a request. Default: `standardHttpPolicy()`. */
   policy?: Policy<Result, Result> | ((request: HttpRequest) => Policy<Result, Result>);
   /**
-   * Whether a request may be sent again: always (true) or never (false). Default, or when the
-   * function gives `undefined`: if it is idempotent, or the server cannot have acted on it.
+   * Whether a request may be sent again: `true` for always, `false` for never, or a function that
+   * decides for each request. By default, and when the function returns `undefined`, a request is
+   * sent again only if it is idempotent or the server cannot have acted on it.
    */
   canRepeat?: boolean | ((request: HttpRequest) => boolean | undefined);
-  /** Reads the response's body inside the attempt, so that policies cover it. Default: false. */
+  /**
+   * Reads the whole response body inside the attempt, so that a body that stalls or is cut can be
+   * timed out and retried. Default: false.
+   */
   buffer?: boolean;
-  /** Returns at the body's first bytes, and keeps the call going until its last. Default: false. */
+  /**
+   * Returns the response when the first bytes of its body arrive, and keeps the call open, with any
+   * slots that it holds, until the last. Default: false.
+   */
   stream?: boolean | HttpStreamOptions;
-  /** The most to hold of a buffered response, or of a `Request`'s body. Default: 16 MiB. */
+  /**
+   * The largest body to keep in memory, for a buffered response or for a `Request` that may be sent
+   * again. Default: 16 MiB.
+   */
   maxBufferBytes?: number;
   /** Awaited before each send, and may change its headers. If it throws, the attempt fails. */
   beforeAttempt?: (attempt: HttpAttempt) => unknown;

@@ -2,13 +2,22 @@ import { Router } from '../compose/router.js';
 import { requirePolicy, type CallContext, type Next, type PolicyBase } from '../engine/index.js';
 import { requestOf, type HttpRequest } from './request.js';
 
-/** How many of the policies picked are kept in view, should the function make one for each call. */
+/**
+ * How many selected policies are remembered. This bounds memory if the function makes a new policy
+ * for every call.
+ */
 const MAX_KNOWN_POLICIES = 100;
 
-/** Stands for whichever policies a function picks, so that there is one thing to subscribe to. */
+/**
+ * Runs each request through the policy that the user's `policy` function selects. It gives the
+ * client a single policy to subscribe to and describe.
+ */
 export class PolicySelector extends Router {
   readonly #select: (request: HttpRequest) => unknown;
-  /** Oldest first. They appear in `describe()`, and subscribers hear their changes of state. */
+  /**
+   * The policies selected so far, oldest first. They appear in `describe()`, and subscribers get
+   * their state changes.
+   */
   readonly #known = new Set<PolicyBase>();
 
   constructor(owner: string, select: (request: HttpRequest) => unknown) {

@@ -1,6 +1,6 @@
 // A client with a connection pool, such as undici, makes a request wait when all of its connections
-// are busy. That wait says nothing about the server, so it is queue time. It is also marked as a pool
-// wait, because the standard policy's attempt timeout does not run during one.
+// are busy. That wait says nothing about the server, so it is queue time. It is also marked as a
+// pool wait, because the standard policy's attempt timeout does not run during one.
 import {
   getAttribute,
   setAttribute,

@@ -4,15 +4,18 @@ import { wasNotProcessed } from '../faults/throttling.js';
 import type { OutgoingRequest } from './request.js';
 import type { SendOptions, TransportResponse } from './transport.js';
 
-/** The methods that change nothing, by RFC 9110 and others. */
+/**
+ * The methods that RFC 9110 and its extensions define as safe: they change nothing on the server.
+ */
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE', 'QUERY', 'PROPFIND', 'REPORT', 'SEARCH'];
 
-/** 52x are Cloudflare's. */
+/** 520 and 524 are Cloudflare's. */
 const GATEWAY_STATUSES = [502, 504, 520, 524];
 
 /**
- * Whether a gateway may have given up on the server behind it, which is then still at work. Some,
- * such as Heroku's router, say that with a 503. One that names a wait is a deliberate refusal.
+ * Whether a gateway may have given up on the server behind it, which could still be processing the
+ * request. Some gateways, such as Heroku's router, report that with a 503. A 503 with `Retry-After`
+ * is taken as deliberate, and does not count.
  */
 function mayBeGatewayFailure(response: TransportResponse): boolean {
   if (response.status !== 503) return GATEWAY_STATUSES.includes(response.status);
@@ -23,27 +26,35 @@ const isConflict = (status: number): boolean => status === 409 || status === 412
 
 /** What the guard keeps about one send. */
 export interface SendRecord {
-  /** How many sends had been acted on and answered when this one began. */
+  /** The guard's count of responses when this send began. */
   readonly _responsesBefore: number;
   _isInFlight: boolean;
 }
 
-/** Keeps track of one request's sends, and says whether another could do harm. */
+/**
+ * Tracks the sends of one request, and decides whether another could do harm.
+ *
+ * An idempotent request (a safe method, PUT, DELETE, or any request with an `Idempotency-Key`) may
+ * always be sent again. Any other may be sent again only if no earlier send can have been
+ * processed. Each send counts as possibly processed from the moment it begins, and stops counting
+ * only on evidence: the transport reports that it was never sent, or the server refuses it. The
+ * user's `canRepeat` overrides these rules.
+ */
 export class RepeatGuard {
   _sendCount = 0;
-  /** How the latest send to end did so. */
+  /** The outcome of the send that ended last. */
   _lastOutcome: Outcome | undefined;
-  /** The same, among those that the server may have acted on. */
+  /** The outcome of the last send to end that the server may have processed. */
   _lastMaybeProcessed: Outcome | undefined;
   #inFlight = 0;
-  /** How many sends the server may have acted on, those in flight included. */
+  /** How many sends the server may have processed, including those in flight. */
   #maybeProcessed = 0;
-  /** How many of those ended with no word from the server itself. */
+  /** How many of those ended in an error or a gateway failure, with no response from the server. */
   #lostResponses = 0;
-  /** How many it answered, other than with a conflict. */
+  /** How many of those got a response from the server itself, other than a conflict. */
   #responses = 0;
   #succeeded = false;
-  /** What the caller's function last told a policy, so that the send need not ask it again. */
+  /** What `canRepeat` last told a policy, so that the send that follows need not call it again. */
   #lastDecision: boolean | undefined;
   readonly #request: OutgoingRequest;
   readonly #canRepeat: ExecuteOptions['canRepeat'];
@@ -70,7 +81,10 @@ export class RepeatGuard {
     return this.#canRepeat || this.#isIdempotent() ? 'freely' : 'if-refused';
   }
 
-  /** The answer for a policy: after `outcome` or, with none, beside a running attempt. */
+  /**
+   * Tells a policy whether it may make another attempt. `outcome` is that of the attempt that
+   * failed, or `undefined` if the new attempt would run in parallel with another, as in a hedge.
+   */
   _allowsRepeat(outcome: Outcome | undefined): boolean {
     if (this.#canRepeat !== undefined) {
       return (this.#lastDecision = resolveOption(
@@ -84,7 +98,7 @@ export class RepeatGuard {
     return this.#isIdempotent() || (!!outcome && !this.#maybeProcessed);
   }
 
-  /** The answer for the send itself, which holds also for a policy that never asked. */
+  /** Checked just before each send, so that a policy that never asked cannot repeat a write. */
   _allowsSend(): boolean {
     if (!this._sendCount) return true;
     if (this.#canRepeat === undefined) return !this.#maybeProcessed || this.#isIdempotent();
@@ -99,7 +113,7 @@ export class RepeatGuard {
     return { _responsesBefore: this.#responses, _isInFlight: true };
   }
 
-  /** Takes back a send that reached no server. */
+  /** Records that a send reached no server, so that it no longer counts as possibly processed. */
   _recordNotSent(record: SendRecord): void {
     if (this.#endSend(record)) this.#maybeProcessed--;
   }
@@ -111,7 +125,7 @@ export class RepeatGuard {
     this.#lostResponses++;
   }
 
-  /** Gives whether the answer is a conflict that another send of this same write may have caused. */
+  /** Returns true if the response is a conflict that another send of this write may have caused. */
   _recordResponse(
     record: SendRecord,
     outcome: Outcome & { value: TransportResponse },
@@ -127,7 +141,8 @@ export class RepeatGuard {
     }
     if (isConflict(status)) {
       const overlapped = this.#inFlight > 0 || this.#responses > record._responsesBefore;
-      // Without a key, a success that was sent again, as for a cut body, is no longer known as ours.
+      // A write that succeeded may be sent again, for example if its response's body was cut.
+      // Without a key, the server then sees a new request that conflicts with the first.
       const mayFollowOwnWrite =
         this.#lostResponses > 0 || (this.#succeeded && !this._hasIdempotencyKey);
       if (this._isWrite && (overlapped || mayFollowOwnWrite)) return true;
@@ -138,6 +153,7 @@ export class RepeatGuard {
     return false;
   }
 
+  /** Returns false if the send had already ended. */
   #endSend(record: SendRecord): boolean {
     if (!record._isInFlight) return false;
     record._isInFlight = false;

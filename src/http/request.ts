@@ -24,34 +24,42 @@ export interface HttpRequest {
   readonly headers: Headers;
 }
 
-/** How a policy sends a request to other origins than its own. */
+/** Implemented by a policy that can send a request to an origin other than its own. */
 export interface OriginRouter {
   readonly _sharesCredentials: boolean;
-  /** The origin that has been picked for this layer, if one has. */
+  /** The origin that was picked for the attempt that `context` belongs to, if there is one. */
   _originAt(context: CallContext): string | undefined;
 }
 
 /**
- * The request of one call, as it was when the call was made. Each client has a subclass. Every event
- * leads here through its context, so whatever may hold a secret belongs in private fields, which
- * loggers cannot see. A call under the standard policy makes no `URL` or `Headers` through it.
+ * A snapshot of a call's request, taken when the call was made. Each transport has a subclass.
+ *
+ * Every event can reach this object through its context, so anything that may hold a secret belongs
+ * in a `#private` field, which loggers cannot see. `URL` and `Headers` objects are costly and are
+ * made only on demand. A call under the standard policy needs neither.
  */
 export abstract class OutgoingRequest {
   /** In upper case. */
   abstract readonly _method: string;
-  /** As `URL` writes it, or empty. */
+  /** The origin as `URL` normalises it, or empty if the URL cannot be parsed. */
   abstract readonly _origin: string;
-  /** Whether an answer may depend on more than this shows, so that `httpCacheKey` must give no key. */
+  /**
+   * Whether the response may depend on something that this object does not show, such as a header
+   * that `beforeAttempt` adds. If so, `httpCacheKey` gives the request no key.
+   */
   _hasHiddenInputs = false;
-  /** The function that sends it, if the user gave one. */
+  /** The user's own fetch, dispatcher or adapter, if one sends this request. */
   _customSender: object | undefined = undefined;
-  /** Set by a policy that may send it to other origins. */
+  /** Set by a policy that may send the request to other origins. */
   _router: OriginRouter | undefined = undefined;
   /** Set once a body that is a Node stream has failed. */
   _bodyFailure: { readonly error: unknown } | undefined = undefined;
   #publicView: HttpRequest | undefined;
 
-  /** A Node stream that fails with no listener ends the process, and a call may wait before it sends. */
+  /**
+   * Listens for errors on a body that is a Node stream. An `error` event with no listener ends the
+   * process, and the call may wait in a queue before anything else listens.
+   */
   protected _catchBodyErrors(body: unknown): void {
     if (!hasMethod(body, 'pipe') || !hasMethod(body, 'on')) return;
     const stream = body as { on(event: 'error', listener: (error: unknown) => void): void };
@@ -69,7 +77,7 @@ export abstract class OutgoingRequest {
   /** Whether the body, which has been sent, can be sent again whole. */
   abstract _canReplayBody(): boolean;
 
-  /** Ends a body that is a stream. Called if the call fails and nothing was ever sent. */
+  /** Cancels a body that is a stream. Called if the call fails and nothing was ever sent. */
   abstract _cancelBody(reason: unknown): void;
 
   /** Called when the call has settled. */
@@ -89,7 +97,7 @@ export abstract class OutgoingRequest {
     return getProperty(this._options(), key) as RequestInit[Key];
   }
 
-  /** The origin that an attempt at this layer goes to, if that is not the request's own. */
+  /** The origin that a failover picked for this attempt, unless it is the request's own. */
   _alternateOriginAt(context: CallContext): string | undefined {
     const origin = this._router?._originAt(context);
     return origin === this._origin ? undefined : origin;
@@ -102,7 +110,10 @@ export abstract class OutgoingRequest {
     return origin + pathname + query;
   }
 
-  /** A copy of those of the caller's headers that may go to the request's own origin, or to another. */
+  /**
+   * Copies the caller's headers. For an alternate origin it leaves out `Host` and, unless they are
+   * shared, the credentials.
+   */
   _headersAt(alternateOrigin: string | undefined): Headers {
     const headers = this._copyHeaders();
     if (!alternateOrigin) return headers;
@@ -111,6 +122,7 @@ export abstract class OutgoingRequest {
     return headers;
   }
 
+  /** The request as users see it. The view for the request's own origin is made only once. */
   _toHttpRequest(alternateOrigin?: string): HttpRequest {
     if (!alternateOrigin && this.#publicView) return this.#publicView;
     const view = {

@@ -5,10 +5,13 @@ const STATUS_BY_CODE: Readonly<Record<string, readonly [status: number, text: st
   LORIKEET_TIMEOUT: [504, 'Gateway Timeout'],
 };
 
-/** What to ask for when the policy cannot tell. */
+/** The wait to put in `Retry-After` when the rejection names none. */
 const DEFAULT_RETRY_AFTER_MS = 1_000;
 
-/** undici's fetch wraps a rejection once, an SDK once more, and a retrying caller of that again. */
+/**
+ * How deep in the cause chain to look. undici's fetch wraps a rejection once, an SDK wraps it
+ * again, and so may a caller that retries the SDK.
+ */
 const MAX_CAUSE_DEPTH = 4;
 
 function rejectionIn(error: unknown): PolicyRejectedError | undefined {
@@ -19,9 +22,9 @@ function rejectionIn(error: unknown): PolicyRejectedError | undefined {
 }
 
 /**
- * What a server should answer when a policy has ended a call: 429 for a rate limit, 504 for a
- * timeout and otherwise 503, with `Retry-After`. The rejection may be the `cause` of a client's own
- * error. For any other error it gives `undefined`.
+ * The response that your server should send when a policy has rejected a call: 429 for a rate
+ * limit, 504 for a timeout and otherwise 503, with `Retry-After`. The rejection may be the `cause`
+ * of a client's own error. Returns `undefined` for any other error.
  */
 export function responseFor(error: unknown): Response | undefined {
   const rejection = rejectionIn(error);
@@ -32,7 +35,7 @@ export function responseFor(error: unknown): Response | undefined {
     1,
     Math.ceil((rejection.retryAfterMs ?? DEFAULT_RETRY_AFTER_MS) / 1_000),
   );
-  // An endless wait means that to try again would not help.
+  // An infinite wait means that trying again would not help, so no header is sent.
   if (Number.isSafeInteger(seconds)) headers.set('retry-after', String(seconds));
   return new Response(text, { status, headers });
 }

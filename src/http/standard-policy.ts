@@ -35,7 +35,7 @@ export function standardLayers<T>(
 function quotas(given: StandardHttpPolicyOptions['adaptiveRateLimit']): AnyPolicy[] {
   if (!given) return [];
   const options = given === true ? {} : { ...given };
-  // Built once here, so that a bad option throws now.
+  // Built once here, so that a bad option throws now and not at the first call.
   adaptiveRateLimit(options);
   return [perAccount(() => adaptiveRateLimit(options))];
 }

@@ -13,10 +13,14 @@ export function parseUrl(text: string, base?: string): URL | undefined {
   }
 }
 
-/** The latest origin that was parsed, and how a URL of it starts. */
+/** The origin that was parsed last, and the prefix that its URLs start with. */
 let latest: { readonly _origin: string; readonly _prefix: string } | undefined;
 
-/** As `URL` writes it, or empty. Parsing is the dearest step of a call, and most go where the last did. */
+/**
+ * The origin as `URL` normalises it, or empty if the URL cannot be parsed. Parsing is the most
+ * expensive step of a call, and most calls go to the same origin as the last, so that one is
+ * cached.
+ */
 export function originOfUrl(text: string, base?: string): string {
   if (latest && (text.startsWith(latest._prefix) || text === latest._origin)) return latest._origin;
   const origin = parseUrl(text, base)?.origin ?? '';

@@ -1,8 +1,10 @@
-// The ways in which a request says who is asking, other than by its URL and headers.
+// A request can identify its caller by more than its URL and headers: by the platform's cookies, by
+// a custom fetch or dispatcher, or by options such as a client certificate. This file finds those,
+// so that the cache never gives one caller another's response.
 import { getProperty, isFunction, isObject } from '../../engine/index.js';
 import type { OutgoingRequest } from '../request.js';
 
-/** Unlike that of any other process. Not from `crypto`, which React Native lacks. */
+/** An id that no other process will draw. It does not use `crypto`, which React Native lacks. */
 export const randomId = (): string =>
   [1, 2].map(() => Math.floor(Math.random() * 2 ** 52).toString(36)).join('-');
 
@@ -14,7 +16,7 @@ function idOf(object: object): string {
 }
 
 const pageOrigin = (): unknown =>
-  // Deno's `location` throws unless it was given one, and brings no cookies.
+  // On Deno, reading `location` throws unless one was configured, and there are no cookies anyway.
   'Deno' in globalThis ? undefined : getProperty(getProperty(globalThis, 'location'), 'origin');
 
 export const inBrowser = (): boolean => pageOrigin() !== undefined;
@@ -26,7 +28,7 @@ function hasAmbientCredentials(request: OutgoingRequest): boolean {
   if (credentials === 'omit') return false;
   if (getProperty(getProperty(globalThis, 'navigator'), 'product') === 'ReactNative') return true;
   const origin = pageOrigin();
-  // An extension or an app's shell has them for other origins too.
+  // A browser extension or an app's web view has credentials for other origins too.
   return typeof origin === 'string' && (origin === request._origin || !origin.startsWith('http'));
 }
 
@@ -36,12 +38,13 @@ const symbolFieldsOf = (input: object): Map<string | undefined, unknown> =>
     Object.getOwnPropertySymbols(input).map((key) => [key.description, Reflect.get(input, key)]),
   );
 
-/** Whether it may carry an identity that cannot be compared with another's. */
+/** Whether the request may carry an identity that we cannot see, and so cannot compare. */
 export function hasHiddenIdentity(request: OutgoingRequest): boolean {
   if (hasAmbientCredentials(request)) return true;
   const input = request._inputRequest();
   if (!input || inBrowser()) return false;
-  // Outside browsers a `Request` can have a dispatcher or client, which newer runtimes keep private.
+  // Outside browsers, a `Request` can have its own dispatcher or client. Newer runtimes keep that
+  // in private fields, where it cannot be checked.
   const fields = symbolFieldsOf(input);
   return !fields.has('state') && !fields.has('Request internals');
 }
@@ -49,7 +52,10 @@ export function hasHiddenIdentity(request: OutgoingRequest): boolean {
 /** The global fetch and undici's global dispatchers, as they were when first seen. */
 const originalGlobals = new Map<PropertyKey, unknown>();
 
-/** Those that have been replaced since. The first ones count as the same in every process. */
+/**
+ * The globals that have been replaced since they were first seen. The originals are left out, so
+ * that different processes can share entries.
+ */
 const replacedGlobals = (): unknown[] =>
   ['fetch', Symbol.for('undici.globalDispatcher.1'), Symbol.for('undici.globalDispatcher.2')].map(
     (name) => {
@@ -59,7 +65,10 @@ const replacedGlobals = (): unknown[] =>
     },
   );
 
-/** Code that sends the request for its caller, and may do so under any identity. */
+/**
+ * Ids for each custom fetch, dispatcher or agent that handles the request. Any of them could add
+ * credentials of its own.
+ */
 export function customSendersOf(request: OutgoingRequest): string[] {
   const input = request._inputRequest();
   const carried = [input && symbolFieldsOf(input).get('dispatcher'), getProperty(input, 'agent')];
@@ -72,7 +81,7 @@ export function customSendersOf(request: OutgoingRequest): string[] {
   );
 }
 
-/** Options that say nothing about who asks or for what, or that are looked at elsewhere. */
+/** Options that affect neither the caller's identity nor the response, or are checked elsewhere. */
 const IGNORED_OPTION =
   /^(method|url|headers|body|bodyUsed|signal|priority|keepalive|duplex|window|cache|redirect|integrity)$/;
 
@@ -84,7 +93,10 @@ const DEFAULTS: Record<string, string> = {
   referrerPolicy: '',
 };
 
-/** Plain data stands for what it holds, so that a literal made for each call is still the same. */
+/**
+ * A comparable form of an option's value. Plain data is compared by content, so that an object
+ * literal made for each call still matches. Other objects are compared by identity.
+ */
 function fingerprint(value: unknown, depth: number): unknown {
   if (!isObject(value) && !isFunction(value)) return `${typeof value} ${String(value)}`;
   const prototype: unknown = Object.getPrototypeOf(value);
@@ -94,7 +106,10 @@ function fingerprint(value: unknown, depth: number): unknown {
   return Object.entries(value).map(([name, item]) => [name, fingerprint(item, depth - 1)]);
 }
 
-/** Every other option that is not at its default, known to us or not: `agent`, `tls`, `proxy`... */
+/**
+ * Every option that is not ignored and not at its default. This includes options that we do not
+ * know, such as `agent`, `tls` or `proxy`.
+ */
 export function nonDefaultOptionsOf(request: OutgoingRequest): unknown[] {
   const names = new Set([...Object.keys(DEFAULTS), ...Object.keys(request._options())]);
   return [...names].sort().flatMap((name) => {

@@ -3,7 +3,10 @@
 
 let constants: { readonly _initial: Int32Array; readonly _rounds: Int32Array } | undefined;
 
-/** The standard defines them as the fractions of the square and cube roots of the first primes. */
+/**
+ * The standard defines the constants as the fractional parts of the square and cube roots of the
+ * first primes.
+ */
 function makeConstants(): NonNullable<typeof constants> {
   const primes: number[] = [];
   for (let n = 2; primes.length < 64; n++) if (primes.every((prime) => n % prime)) primes.push(n);
@@ -16,7 +19,7 @@ function makeConstants(): NonNullable<typeof constants> {
 
 const rotate = (word: number, bits: number): number => (word >>> bits) | (word << (32 - bits));
 
-/** The text's bytes, a one bit, and its length in bits at the end of the last 64-byte block. */
+/** Pads the text to whole 64-byte blocks: its bytes, a one bit, zeros, and its length in bits. */
 function pad(text: string): DataView {
   const bytes = new TextEncoder().encode(text);
   const padded = new Uint8Array(Math.ceil((bytes.length + 9) / 64) * 64);
@@ -30,7 +33,7 @@ function pad(text: string): DataView {
 
 type State = [number, number, number, number, number, number, number, number];
 
-/** In hex. */
+/** The SHA-256 digest of `text`, in hex. */
 export function sha256(text: string): string {
   const { _initial: initial, _rounds: rounds } = (constants ??= makeConstants());
   const message = pad(text);

@@ -1,6 +1,11 @@
-// Callers who are owed different answers have one key, so that `invalidate(key)` reaches them all
-// from any process. What is stored at the key is then a directory, whose id is part of the keys of
-// the variants' entries: without it they are never found again.
+// Stores the variants of a URL. All of them have the same primary key, so that `invalidate(key)`
+// reaches them all from any process, although a provider cannot list its keys.
+//
+// The technique is known as namespace versioning. The primary key holds a small directory with a
+// random id, and each variant's entry is stored under a key that includes this id. Deleting the
+// directory makes all those entries unreachable, and they expire in their own time. The cost is a
+// second read for each lookup. A URL that has only the plain variant usually avoids it, because
+// that entry is stored at the primary key itself.
 import { getProperty, ignore, type CallContext } from '../../engine/index.js';
 import { readHeaders } from '../../faults/headers.js';
 import { makeEntry, type CacheEntry } from '../../policies/cache/entry.js';
@@ -11,7 +16,7 @@ import { randomId } from './caller-identity.js';
 export const parseVary = (vary: string | undefined): string[] =>
   vary?.toLowerCase().match(/[^\s,]+/g) ?? [];
 
-/** Of format 2, so that a build which knows nothing of variants takes it for a miss. */
+/** Its format number is 2, so a version of the library that has no variants treats it as a miss. */
 interface Directory {
   readonly lorikeet: 2;
   readonly expiresAt: number;
@@ -28,13 +33,14 @@ const asDirectory = (found: unknown): Directory | undefined =>
     : undefined;
 
 /**
- * Whether an entry may be at the key itself. There, a build that reads no `Vary` hands it to
- * everyone, and may have stored it for anyone.
+ * Whether an entry may be stored at, or served from, the primary key. A version of the library that
+ * ignores `Vary` may share the store. It would serve such an entry to everyone, and may have stored
+ * it for any caller.
  */
 function isSafeAtPrimaryKey(found: unknown): boolean {
   const response = getProperty(found, 'response');
   const pairs = getProperty(response, 'headers');
-  // If it is no response, or a damaged one, that is for the cache to say.
+  // The cache itself deals with an entry that is not a response, or is damaged.
   if (!Array.isArray(pairs) || !pairs.every(Array.isArray)) return true;
   const headers = readHeaders(new Map(pairs as [string, string][]));
   return (
@@ -43,7 +49,10 @@ function isSafeAtPrimaryKey(found: unknown): boolean {
   );
 }
 
-/** One call's way to the entry of its variant. The plain variant, `''`, may need no directory. */
+/**
+ * One call's view of the store, which reads and writes the entry of that call's variant. The plain
+ * variant, `''`, is that of a request with no distinguishing header, option or sender.
+ */
 export class DirectoryStore implements StoreView {
   readonly #store: CacheStore;
   readonly #variant: string;
@@ -61,7 +70,8 @@ export class DirectoryStore implements StoreView {
         return this.#store._get(variantKey(key, directory, this.#variant), context, use);
       const plain = isSafeAtPrimaryKey(found) ? found : undefined;
       if (!this.#variant) return use(plain);
-      // Now and not after the load, so that all who miss together find the same directory.
+      // The directory is written before the load, so that callers who miss together all find the
+      // same one. A plain entry at the primary key moves into it.
       const kept = getProperty(plain, 'lorikeet') === 1 ? (plain as CacheEntry) : undefined;
       const made = this.#writeDirectory(key, randomId(), kept?.ttlMs ?? 0, context);
       if (kept) void this.#store._put(variantKey(key, made, ''), kept, context);
@@ -80,7 +90,10 @@ export class DirectoryStore implements StoreView {
     return this.#store._put(variantKey(key, directory, this.#variant), entry, context);
   }
 
-  /** Reads it again first: to write back one that was deleted would bring its entries back. */
+  /**
+   * Extends the directory's lifetime. It reads the directory again first, because writing back one
+   * that has been deleted would make its invalidated entries reachable again.
+   */
   async #renew(key: string, seen: Directory, ttlMs: number, context: CallContext): Promise<void> {
     await this.#store._get(key, context, (found) => {
       const current = asDirectory(found);

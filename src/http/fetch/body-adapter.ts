@@ -12,7 +12,10 @@ export const FETCH_BODY_ADAPTER: BodyAdapter<Response> = {
   _replace: (response, body) => copyResponse(response, byteStreamOf(body)),
 };
 
-/** A byte stream, as fetch gives, wherever one can be made. It reads only when it is read. */
+/**
+ * A web stream over `body` that reads nothing ahead. Like fetch's own, it is a byte stream if the
+ * runtime can make one.
+ */
 function byteStreamOf(body: Source): ReadableStream {
   const source = {
     async pull(controller: ReadableStreamDefaultController | ReadableByteStreamController) {
@@ -21,7 +24,8 @@ function byteStreamOf(body: Source): ReadableStream {
         controller.close();
         (controller as ReadableByteStreamController).byobRequest?.respond(0);
       } else {
-        // A copy, since a byte stream takes the buffer away from whoever else has it.
+        // The chunk is copied, because a byte stream detaches the buffer, which others may still
+        // use.
         controller.enqueue(new Uint8Array(step.value as Uint8Array));
       }
     },

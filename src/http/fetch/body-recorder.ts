@@ -5,11 +5,12 @@ import { readBody } from '../../faults/response-copy.js';
 const RECORDING_GRACE_MS = 100;
 
 /**
- * Keeps a `Request`'s body while the first attempt sends it. Reading it beforehand would hold up a
- * slow upload, and lose the `Content-Length` of one that proves too large.
+ * Records a `Request`'s body while the first attempt sends it, so that a later attempt can send it
+ * again. Reading it all beforehand would delay a slow upload, and a body that proved too large to
+ * keep would then have lost its `Content-Length`.
  */
 export class BodyRecorder {
-  /** Set once all of the body is here, if it is within the limit. `null` if there is none. */
+  /** The whole body, once it has been read, if it is within the limit. `null` if there is none. */
   _body: Blob | null | undefined;
   readonly #scope = new CancelScope();
   #reading: Promise<unknown> | undefined;
@@ -22,7 +23,8 @@ export class BodyRecorder {
   }
 
   async #read(request: Request, maxBytes: number): Promise<void> {
-    // Only the clone's `body` is looked at: on Deno, looking costs a request its `Content-Length`.
+    // Only the clone's `body` is touched. On Deno, accessing a request's `body` makes it lose its
+    // `Content-Length`.
     const clone = request.clone();
     if (clone.body === null) {
       this._body = null;
@@ -30,11 +32,11 @@ export class BodyRecorder {
     }
     const body = await readBody(clone, maxBytes, this.#scope);
     if ('getReader' in body) body.cancel().catch(ignore);
-    // A Blob, because Node's fetch cannot follow a 307 with bytes.
+    // A `Blob`, because Node's fetch cannot follow a 307 redirect when the body is a byte array.
     else if (body.length <= maxBytes) this._body = new Blob([body]);
   }
 
-  /** Waits briefly for the end of the body, which a quick failure can overtake. */
+  /** Waits briefly for the recording to finish, since an attempt may fail before it does. */
   async _waitForRecording(scope: CancelToken | undefined): Promise<void> {
     const reading = this.#reading;
     if (!reading) return;

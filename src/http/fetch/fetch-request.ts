@@ -6,7 +6,7 @@ import type { SendOptions } from '../transport.js';
 import { baseUrl, originOfUrl, parseUrl } from '../url.js';
 import { BodyRecorder } from './body-recorder.js';
 
-/** By shape, so that another realm's or package's `Request` counts. */
+/** Checks the shape, so that a `Request` from another realm or package is recognised. */
 const isRequest = (input: unknown): input is Request =>
   typeof input === 'object' && isFunction(getProperty(input, 'clone'));
 
@@ -32,10 +32,13 @@ const OTHER_OPTIONS = [
   'signal',
 ];
 
-/** A function, since a bundler keeps a constant that spreads another. */
+/** This is a function because a bundler cannot tree-shake a constant that spreads another. */
 const standardOptions = (): string[] => [...REQUEST_OPTIONS, ...OTHER_OPTIONS];
 
-/** The arguments of one call. Like `fetch`, it takes no notice of what the caller changes afterwards. */
+/**
+ * A snapshot of the arguments of one fetch call. As with `fetch`, changes that the caller makes
+ * afterwards have no effect.
+ */
 export class FetchRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
@@ -60,7 +63,8 @@ export class FetchRequest extends OutgoingRequest {
         (init as Record<string, unknown>)[key] = value;
       }
     }
-    // Any option makes fetch reset a `Request`'s referrer, and we always give it one.
+    // fetch resets a `Request`'s referrer if `init` has any option, and ours always has a signal.
+    // If the caller gave no option, the referrer is therefore passed on explicitly.
     if (request && !standardOptions().some((key) => key in init)) {
       if ('referrer' in request) init.referrer = request.referrer;
       if (request.referrerPolicy) init.referrerPolicy = request.referrerPolicy;
@@ -132,11 +136,15 @@ export class FetchRequest extends OutgoingRequest {
     return moved ? this._url() : this.#input;
   }
 
-  /** The second argument for `fetch`. It starts to keep a `Request`'s body, if that is worth it. */
+  /**
+   * The second argument for `fetch`. If a `Request`'s body may be needed again, this also starts to
+   * record it.
+   */
   _initFor(send: SendOptions): RequestInit {
     const init = this._options();
     if (send._headers) init.headers = send._headers;
-    // Always here and never on a cloned `Request`, which on Node loses it in garbage collection.
+    // The signal always goes in `init`. On Node, a cloned `Request` stops following its signal
+    // after a garbage collection.
     init.signal = send._context._scope ? send._context.signal : null;
     if (this.#recorder) init.body = this.#recorder._body;
     else if (this.#bodyOwner && (send._repeatMode !== 'never' || send._origin)) {
@@ -147,16 +155,19 @@ export class FetchRequest extends OutgoingRequest {
     return init;
   }
 
-  /** Adds to `init` what the caller's `Request` would have carried, since a URL takes its place. */
+  /**
+   * Copies the options and body of the caller's `Request` into `init`. A send to another origin
+   * needs this, because it passes a URL in place of the `Request`.
+   */
   async _copyRequestInto(init: RequestInit, send: SendOptions): Promise<void> {
     if (typeof this.#input === 'string') return;
     for (const key of REQUEST_OPTIONS) {
-      // workerd has only some of them, and no fetch takes the mode of a navigation.
+      // workerd supports only some of these options, and no fetch accepts `mode: 'navigate'`.
       const value = this._option(key);
       if (value !== undefined && value !== 'navigate') Object.assign(init, { [key]: value });
     }
     if (!this.#bodyOwner) return;
-    // A body that is all here keeps its `Content-Length`.
+    // A body that has been fully recorded is sent with a `Content-Length`, which a stream lacks.
     await this._waitForRecording(send);
     const body = this.#recorder?._body;
     Object.assign(
@@ -165,13 +176,16 @@ export class FetchRequest extends OutgoingRequest {
     );
   }
 
-  /** Waits briefly for the rest of a body that is being kept. */
+  /** Waits briefly for the rest of a body that is being recorded. */
   _waitForRecording(send: SendOptions): Promise<void> | undefined {
     return this.#recorder?._waitForRecording(send._context._scope);
   }
 }
 
-/** fetch reads its options by name, so inherited ones count, and the getters of a class. */
+/**
+ * The option names to copy from `init`. fetch reads its options by name, so inherited properties
+ * and a class's getters count too.
+ */
 function keysOf(init: unknown): Iterable<string> {
   if (init === undefined || init === null) return [];
   if (typeof init !== 'function') check('fetch', 'init', init, OBJECT);
@@ -181,7 +195,10 @@ function keysOf(init: unknown): Iterable<string> {
   return keys;
 }
 
-/** A copy that fetch treats as it would the original, which may be to keep the case of its names. */
+/**
+ * Copies headers without changing their form, so that fetch treats the copy like the original. For
+ * example, it may preserve the case of a plain object's names.
+ */
 function snapshotHeaders(headers: HeadersInit): HeadersInit {
   if (!(Symbol.iterator in Object(headers))) return { ...(headers as Record<string, string>) };
   if (isHeaders(headers)) return copyHeaders(headers);

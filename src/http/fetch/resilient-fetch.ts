@@ -18,11 +18,14 @@ export interface ResilientRequestInit extends RequestInit {
 /** A drop-in for `fetch` that runs each request through a policy. */
 export interface ResilientFetch {
   (input: string | URL | Request, init?: ResilientRequestInit): Promise<Response>;
-  /** What its calls go through, to subscribe to or describe. */
+  /** The policy that its calls run through. Use it to subscribe to events, or to `describe()`. */
   readonly policy: Policy<Response, Response>;
 }
 
-/** On Node, a `Request`'s signal stops following its controller once the `Request` is collected. */
+/**
+ * Keeps a `Request` alive for as long as its response's body. On Node, a `Request`'s signal stops
+ * following its controller once the `Request` is garbage collected.
+ */
 const requestsByBody = new WeakMap<object, unknown>();
 
 function keepWithBody(response: Response, request: unknown): Response {
@@ -31,16 +34,21 @@ function keepWithBody(response: Response, request: unknown): Response {
   return response;
 }
 
-/** Makes a `fetch` that retries, times out and fails fast, and never repeats what it must not. */
+/**
+ * Makes a `fetch` that retries, times out, and fails fast while an origin is down. It repeats a
+ * request only when that is safe.
+ */
 export function resilientFetch(options: ResilientFetchOptions = {}): ResilientFetch {
   return makeFetch('resilientFetch', options);
 }
 
-/** How a fetch for one kind of API reads that kind's answers. */
+/** Lets a fetch for one kind of API, such as `llmFetch`, interpret that API's responses. */
 interface ResponseHooks {
   /** Sees each response inside its attempt, and may replace it or fail the attempt. */
   _inspect(response: Response): Promise<Response>;
-  /** Sees the error that a call ends with, and gives a response for it or throws. */
+  /**
+   * Gets the error that a call ended with, and either returns a response in its place or throws.
+   */
   _recover(error: unknown): Response;
 }
 
@@ -50,8 +58,8 @@ export function makeFetch(
   hooks?: ResponseHooks,
 ): ResilientFetch {
   const original = globalThis.fetch;
-  // Called with no `this`, as browsers and workerd insist. The original serves when the global has
-  // been replaced by this very function.
+  // fetch is called with no `this`, as browsers and workerd require. If the user has replaced the
+  // global fetch with this resilient one, the original is used, so that it does not call itself.
   const plain: Fetch = (input, init) =>
     (custom ?? (fetch === resilient ? original : fetch))(input, init);
   const send: Fetch = hooks

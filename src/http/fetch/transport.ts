@@ -8,8 +8,9 @@ import type { FetchRequest } from './fetch-request.js';
 export type Fetch = (input: string | Request, init: RequestInit) => Promise<Response>;
 
 /**
- * fetch drops `Authorization` on a redirect to another origin, except on workerd with a
- * compatibility date before 2025-09-01. There, a request with the token follows no redirect.
+ * Whether this runtime would forward `Authorization` on a redirect to another origin. fetch drops
+ * it, except on workerd with a compatibility date before 2025-09-01. There, a request that has the
+ * token must not follow redirects.
  */
 export function leaksOnRedirect(): boolean {
   const flags = getProperty(getProperty(globalThis, 'Cloudflare'), 'compatibilityFlags');
@@ -35,7 +36,8 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
     try {
       response = await this.#fetch(request._inputFor(send), init);
     } catch (error) {
-      // If redirects are followed, the connection that failed may be the second server's.
+      // If redirects are followed, the failed connection may have been to a second server, after
+      // the first had acted on the request.
       const follows = (init.redirect ?? request._option('redirect') ?? 'follow') === 'follow';
       if (!follows && failedBeforeSending(error)) send._markNotSent();
       await request._waitForRecording(send);

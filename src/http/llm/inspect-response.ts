@@ -1,4 +1,6 @@
-// What a model API says in its body that its status does not.
+// Model APIs report some failures only in the body. A 429 may mean that the account is out of
+// credit, and a 200 event stream may begin with an error. This file peeks at the start of those
+// bodies, so that policies see such failures for what they are.
 import { getProperty, ignore, isObject, type Outcome } from '../../engine/index.js';
 import { copyResponse } from '../../faults/response-copy.js';
 import { responseInfoOf } from '../../faults/response-info.js';
@@ -6,14 +8,14 @@ import { retryAfterOf } from '../../faults/retry-after.js';
 import { hasRateLimitLabel, isLabelled } from '../../faults/status.js';
 import { peekBody } from './peek-body.js';
 
-/** The account is out of credit, which no wait mends. OpenAI sends this as a 429. */
+/** The account is out of credit, so waiting will not help. OpenAI reports this with a 429. */
 const OUT_OF_CREDIT_LABELS = [
   'insufficient_quota',
   'billing_hard_limit_reached',
   'billing_not_active',
 ];
 
-/** The request is to blame. */
+/** The request itself is at fault, so a retry would fail in the same way. */
 const PERMANENT_ERROR_LABELS = [
   'authentication_error',
   'billing_error',
@@ -26,10 +28,16 @@ const PERMANENT_ERROR_LABELS = [
   'request_too_large',
 ];
 
-/** How an event stream starts. A body of another kind, sent under that type, is not ours to judge. */
+/**
+ * Matches the start of an event stream. A body that has that content type but some other syntax is
+ * passed on unchanged.
+ */
 const EVENT_SYNTAX = /^\s*($|:|data|event|id|retry)/;
 
-/** A 429's headers say when to come back, and must not be held up by a body that stalls. */
+/**
+ * How long to wait for a 429's body. Its headers say when to retry, and a stalled body must not
+ * delay them for long.
+ */
 const MAX_REFUSAL_BODY_WAIT_MS = 1_000;
 
 interface ServerEvent {
@@ -45,7 +53,7 @@ function parseJson(text: string): unknown {
   }
 }
 
-/** The first whole event in the start of an event stream. Comments and pings only keep it open. */
+/** The first complete event in `text`. Comments and pings are keep-alives, and are skipped. */
 function firstEventIn(text: string): ServerEvent | undefined {
   for (const block of text.replace(/\r\n?/g, '\n').split('\n\n').slice(0, -1)) {
     const field = (name: string): string[] =>
@@ -75,10 +83,10 @@ function statusFor(error: unknown): number {
   return hasRateLimitLabel(error) ? 429 : 500;
 }
 
-/** The response that each failed attempt stands for. */
+/** For each error that `inspectEvents` throws, the response that caused it. */
 const responsesByError = new WeakMap<object, Response>();
 
-/** Gives the response to go on with, or throws if its body shows that the attempt failed. */
+/** Returns the response to use, or throws if its body shows that the attempt failed. */
 export async function inspectResponse(response: Response): Promise<Response> {
   const { status, headers } = response;
   if (status === 429) return inspectRefusal(response);
@@ -94,7 +102,7 @@ async function inspectRefusal(response: Response): Promise<Response> {
   );
   if (!peeked) return response;
   const copy = copyResponse(response, peeked._fullBody);
-  // The SDKs' own word for it, which they obey as our matcher does.
+  // The OpenAI and Anthropic SDKs obey this header, and so does `handleTransientHttp`.
   const isOutOfCredit = isLabelled(
     getProperty(parseJson(peeked._text), 'error'),
     OUT_OF_CREDIT_LABELS,
@@ -103,7 +111,10 @@ async function inspectRefusal(response: Response): Promise<Response> {
   return copy;
 }
 
-/** Throws if it opens with an error, or ends with no event, which an SDK takes for an empty answer. */
+/**
+ * Throws if the stream begins with an error event. It also throws if the stream ends with no event,
+ * which an SDK would report as an empty completion.
+ */
 async function inspectEvents(response: Response): Promise<Response> {
   const peeked = await peekBody(response, (text) => !!firstEventIn(text));
   if (!peeked) return response;
@@ -119,13 +130,19 @@ async function inspectEvents(response: Response): Promise<Response> {
   throw Object.assign(failure, { status: statusFor(cause), headers: response.headers });
 }
 
-/** No pace mends a refusal that is final and names no wait, so it must not hold other callers back. */
+/**
+ * The adaptive rate limit's `read` option. If a refusal says not to retry and names no wait,
+ * sending more slowly would not help. It is ignored, so that it does not delay other callers.
+ */
 export function ignorePermanentRefusal(outcome: Outcome): { refused: false } | undefined {
   const isFinal = responseInfoOf(outcome)?.header('x-should-retry') === 'false';
   return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
 }
 
-/** If every attempt's stream failed so, the caller gets the last as it came, for its SDK to report. */
+/**
+ * If the call failed with an error from `inspectEvents`, returns the response behind it, so that
+ * the SDK reports the failure in its usual way. Any other error is rethrown.
+ */
 export function recoverResponse(error: unknown): Response {
   const response = isObject(error) && responsesByError.get(error);
   if (response) return response;

@@ -12,16 +12,19 @@ import { standardLayers } from '../standard-policy.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
 import { ignorePermanentRefusal, inspectResponse, recoverResponse } from './inspect-response.js';
 
-/** The options of `resilientFetch`, and, unless there is a `policy`, those of `standardHttpPolicy`. */
+/** The options of `resilientFetch` and, unless `policy` is given, those of `standardHttpPolicy`. */
 export interface LlmFetchOptions extends ResilientFetchOptions, StandardHttpPolicyOptions {}
 
-/** As long as the OpenAI and Anthropic SDKs wait for an answer. */
+/** The same as the default timeout of the OpenAI and Anthropic SDKs. */
 const ATTEMPT_MS = 600_000;
 
 /** A model may think for minutes between two events. */
 const IDLE_MS = 300_000;
 
-/** A resilient fetch with defaults for model APIs. Give it to an SDK, and turn that one's retries off. */
+/**
+ * A resilient fetch with defaults for model APIs. Give it to an SDK, and turn off the SDK's own
+ * retries.
+ */
 export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
   const given = Object.entries(check('llmFetch', 'options', options, OBJECT)).filter(
     ([, value]) => value !== undefined,
@@ -38,7 +41,7 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
   const settings: ResilientFetchOptions = {
     ...fetchOptions,
     policy,
-    // A completion changes nothing but the bill, so their own SDKs repeat every request.
+    // Repeating a completion only costs money, so the providers' own SDKs repeat every request.
     canRepeat:
       typeof canRepeat === 'function' ? (request) => canRepeat(request) ?? true : canRepeat,
     stream: withIdleLimit(stream),
@@ -59,7 +62,7 @@ function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOp
     delayMs: exponentialBackoff({ baseMs: 500, maxMs: 8_000, jitter: 'equal' }),
     budget: retryBudget(),
   };
-  // To these APIs a 409 is a lock that timed out.
+  // These APIs use 409 for a lock that timed out, which is worth a retry.
   const transient = handleTransientHttp<Response>().orResult(
     ({ status, headers }) => status === 409 && headers.get('x-should-retry') !== 'false',
   );

@@ -1,14 +1,14 @@
 import { dispose, returned, startStallTolerantTimer } from '../../engine/index.js';
 import { sourceOf } from '../../stream/source.js';
 
-/** Past this, the start of a body is passed on without a verdict. */
+/** Peeking stops after this many bytes, even if the caller has not found what it looks for. */
 const MAX_PEEK_BYTES = 65_536;
 
 export interface PeekedBody {
   readonly _text: string;
   /** Whether the body was read to its end. */
   readonly _ended: boolean;
-  /** The body from its first byte, those that were read included. */
+  /** The whole body, including the bytes that were peeked at. */
   readonly _fullBody: ReadableStream<Uint8Array>;
 }
 
@@ -24,8 +24,9 @@ const waitAtMost = (ms: number, work: Promise<void>): Promise<void> =>
   });
 
 /**
- * Reads a body until `isEnough` holds for its text so far, or to its end. With `maxWaitMs`, a body
- * that is late or cut gives what has come, and its fault is left to whoever reads the whole.
+ * Reads the start of a body, until `isEnough` accepts the text so far or the body ends. With
+ * `maxWaitMs`, a body that is slow or cut gives the text that has arrived, and any error is left
+ * for the reader of `_fullBody`.
  */
 export async function peekBody(
   response: Response,
@@ -63,7 +64,7 @@ export async function peekBody(
       else controller.close();
     },
     async cancel(reason) {
-      // node-fetch's socket lies behind its body, where only this reaches it.
+      // With node-fetch, closing the body does not close the socket behind it, but `dispose` does.
       dispose(returned(response));
       await body._close(reason);
     },

@@ -1,3 +1,5 @@
+// A server usually grants a quota to each account, so the standard policy keeps a separate adaptive
+// rate limit for each origin and credential. This file works out which one a request belongs to.
 import { partition } from '../../compose/partition.js';
 import {
   getAttribute,
@@ -27,11 +29,16 @@ export function perAccount(create: () => AnyPolicy): AnyPolicy {
 }
 
 class AccountKeys {
-  /** A key is shown and kept. With a secret salt, it tells nothing of the credential. */
+  /**
+   * Partition keys are kept in memory and shown to users. They hold only a digest with these secret
+   * salts, so that they do not reveal the credential.
+   */
   #salts: number[] | undefined;
-  /** The headers that `beforeAttempt` made, by the layer that is about to pick its limiter. */
+  /**
+   * The headers that `beforeAttempt` made, keyed by the context that is about to pick a limiter.
+   */
   readonly #preparedHeaders = new WeakMap<CallContext, Headers>();
-  /** A client's tokens come and go, but all are of one account. */
+  /** An id for each client's token cache. Its tokens change, but all belong to one account. */
   readonly #clientIds = new WeakMap<object, number>();
   #clientCount = 0;
 
@@ -67,13 +74,18 @@ class AccountKeys {
     }
     const text = credentials.join('\n');
     if (!text) return origin;
-    // Drawn in a call, since Cloudflare Workers allows no random number while a program starts.
+    // The salts are drawn on first use, because Cloudflare Workers forbids random numbers at
+    // startup.
     this.#salts ??= Array.from({ length: 2 }, () => Math.floor(Math.random() * 2 ** 32));
     return `${origin} #${this.#salts.map((salt) => digest(text, salt)).join('')}`;
   }
 }
 
-/** Not `crypto.subtle`, which is asynchronous, and missing from React Native and plain HTTP pages. */
+/**
+ * A fast 32-bit multiplicative hash, which is not cryptographic. `crypto.subtle` is not used
+ * because it is asynchronous, and is missing from React Native and from pages served over plain
+ * HTTP.
+ */
 function digest(text: string, salt: number): string {
   let hash = salt;
   for (let i = 0; i < text.length; i++) {

@@ -11,8 +11,8 @@ import { TimeoutPolicy } from '../../policies/timeout.js';
 import { hasWaitedForPool } from '../pool-wait.js';
 
 /**
- * The standard policy's timeout for one attempt. It leaves out the time that the request waits for a
- * pooled connection. Otherwise a burst would time out requests that were never sent, and their
+ * The standard policy's timeout for one attempt. It leaves out the time that the request waits for
+ * a pooled connection. Otherwise a burst would time out requests that were never sent, and their
  * retries would make the pool's queue longer still.
  */
 export class AttemptTimeout extends TimeoutPolicy {
@@ -30,8 +30,8 @@ export class AttemptTimeout extends TimeoutPolicy {
 }
 
 /**
- * Few attempts reach their deadline, so the timer is not paused during a pool wait. The time is given
- * back when the deadline comes.
+ * Few attempts reach their deadline, so the timer is not paused during a pool wait. The time is
+ * given back when the deadline comes.
  */
 class TimedAttempt extends TimedRun {
   /** How much time has been given back so far. */
@@ -42,8 +42,8 @@ class TimedAttempt extends TimedRun {
     const lostMs = Math.max(0, queuedMs(inner) - this._extendedMs);
     const isStillQueued = isQueued(inner);
     if (!hasWaitedForPool(inner) || !(isStillQueued || lostMs)) this._expire(lostMs);
-    // A wait that began at the last moment has lost almost nothing yet. Without a minimum, the timer
-    // would fire again and again until that wait ended.
+    // A wait that began at the last moment has lost almost nothing yet. Without a minimum, the
+    // timer would fire again and again until that wait ended.
     else this._extend(isStillQueued ? Math.max(lostMs, this._ms / 10) : lostMs);
   }
 

@@ -1,7 +1,7 @@
-// Builds the standard policy. From the outside in, its layers are: the total timeout, the retry, any
-// routing (a failover and an adaptive rate limit), a bulkhead and a breaker for each origin, and the
-// attempt timeout. Routing is passed in, so that a client's default policy, which never has any, does
-// not bring that code into a user's bundle.
+// Builds the standard policy. From the outside in, its layers are: the total timeout, the retry,
+// any routing (a failover and an adaptive rate limit), a bulkhead and a breaker for each origin,
+// and the attempt timeout. Routing is passed in, so that a client's default policy, which never has
+// any, does not bring that code into a user's bundle.
 import { partition } from '../../compose/partition.js';
 import {
   getProperty,
@@ -94,8 +94,8 @@ function originOf(context: Context): string {
 }
 
 /**
- * One layer's options: the user's laid over the defaults, or `undefined` if the layer is turned off.
- * A bare number is the value of the `shorthand` option.
+ * One layer's options: the user's laid over the defaults, or `undefined` if the layer is turned
+ * off. A bare number is the value of the `shorthand` option.
  */
 function optionsOf<Options extends object>(
   defaults: Options,

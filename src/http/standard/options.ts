@@ -17,19 +17,31 @@ import type { WaitAndRetryOptions } from '../../policies/retry/wait-and-retry.js
 import type { TimeoutOptions } from '../../policies/timeout.js';
 import type { HttpFailoverOptions } from './origin-failover.js';
 
-/** Each layer takes its policy's options, which are laid over the defaults, or `false` for none. */
+/** Each layer takes its policy's options, which override the defaults, or `false` to remove it. */
 export interface StandardHttpPolicyOptions<T = Response> extends PolicyOptions {
-  /** Limits the whole call. A number is its `ms`. Default: 30,000, or three `attemptTimeout`s if more. */
+  /**
+   * Limits the whole call. A number is its `ms`. Default: 30,000, or three times `attemptTimeout`
+   * if that is longer.
+   */
   totalTimeout?: number | Partial<TimeoutOptions> | false;
-  /** A number is its `retries`. Default: 3 (2 in `llmFetch`), of what `handleTransientHttp()` matches. */
+  /**
+   * Retries what `handleTransientHttp()` matches. A number is its `retries`. Default: 3, or 2 in
+   * `llmFetch`.
+   */
   retry?: number | WaitAndRetryOptions<T> | false;
   /** Lets a request for one of these origins go to any of them. Default: none. */
   failover?: HttpFailoverOptions<T> | false;
-  /** One for each origin and credential, which keeps to the server's quota. Default: false. */
+  /** Keeps to the server's quota, with one limit for each origin and credential. Default: false. */
   adaptiveRateLimit?: boolean | AdaptiveRateLimitOptions;
-  /** One for each origin. A number is its `limit`. Default: 1,000, and a queue of 10,000. */
+  /**
+   * Limits concurrent requests to each origin. A number is its `limit`. Default: 1,000, with a
+   * queue of 10,000.
+   */
   bulkhead?: number | Partial<BulkheadOptions> | false;
-  /** One for each origin. Default: opens when 90% of 50 calls or more fail, or all for 30 s. 429 is no failure. */
+  /**
+   * A circuit breaker for each origin. By default it opens when 90% of at least 50 attempts fail,
+   * or when every attempt has failed for 30 s. A 429 does not count as a failure.
+   */
   circuitBreaker?: CircuitBreakerOptions<T> | false;
   /** Limits each attempt. A number is its `ms`. Default: 10,000. */
   attemptTimeout?: number | Partial<TimeoutOptions> | false;

@@ -34,7 +34,10 @@ export interface HttpFailoverOptions<T = Response> extends Omit<
 
 const OWNER = 'standardHttpPolicy: failover';
 
-/** A wrong origin is named by its position, since it may hold a password. */
+/**
+ * Checks and normalises the origins. An error names a bad one by its index, since it may hold a
+ * password.
+ */
 function originsIn(given: unknown): string[] {
   if (!Array.isArray(given) || !given.length) {
     throw new TypeError(`${OWNER}: origins must be a list of one origin or more`);
@@ -50,7 +53,10 @@ function originsIn(given: unknown): string[] {
   return origins;
 }
 
-/** Sends a request for one of the origins through a failover among them, and any other past it. */
+/**
+ * If a request is for one of the origins, runs it through a failover among them. Any other request
+ * passes straight through.
+ */
 export class OriginFailover extends PolicyBase implements OriginRouter {
   readonly _origins: ReadonlySet<string>;
   readonly _sharesCredentials: boolean;
@@ -77,8 +83,8 @@ export class OriginFailover extends PolicyBase implements OriginRouter {
   }
 
   /**
-   * Also what a retry can wait out: every origin has asked for a wait, or the one that was picked
-   * went out while the call stood in its queue.
+   * Extends the retry's matcher with two rejections that a wait can fix. Either every origin has
+   * asked for a wait, or the chosen origin's circuit opened while the call was in its queue.
    */
   _orRetryableRejections<T>(transient: Matcher<T>): Matcher<T> {
     const isOriginCircuit = (error: BrokenCircuitError): boolean =>

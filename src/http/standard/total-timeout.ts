@@ -4,7 +4,9 @@ import type { AttemptTimeout } from './attempt-timeout.js';
 
 export const MIN_TOTAL_MS = 30_000;
 
-/** Three attempts' time, as with the defaults. An attempt with no limit leaves the total as it is. */
+/**
+ * Three attempts' time, as with the defaults. An attempt with no limit leaves the total as it is.
+ */
 const totalFor = (attemptMs: number): number =>
   attemptMs < Infinity ? Math.max(MIN_TOTAL_MS, 3 * attemptMs) : MIN_TOTAL_MS;
 

@@ -2,7 +2,7 @@ import { ignore, thrown, type Outcome } from '../../engine/index.js';
 import type { Source } from '../../stream/source.js';
 import type { ResourceVersion } from './range-validator.js';
 
-/** An item of a body's flow. The last one delivered tells a resumed attempt where to go on. */
+/** An item of a body's stream. The last one delivered tells a resumed attempt where to continue. */
 export interface BodyChunk {
   readonly _bytes: Uint8Array;
   /** The position in the resource just past these bytes. */
@@ -10,20 +10,26 @@ export interface BodyChunk {
   readonly _version: ResourceVersion | undefined;
 }
 
-/** So much is read before anyone asks, so that the end of a small body is seen. */
+/**
+ * How much is read ahead of the consumer. This lets a small body finish, and free its slot, even if
+ * nobody reads it.
+ */
 const READ_AHEAD_BYTES = 65_536;
 
-/** The body of one response, as pieces, from a given position in the resource. */
+/**
+ * Reads one response's body as chunks that know their position in the resource. For a resumed
+ * attempt, it trims the body to the bytes that the consumer has not had yet.
+ */
 export class BodyReader implements Source {
-  /** Hears that the whole body is here, and how many pieces have not been read. */
+  /** Called when the whole body has arrived, with the number of chunks that are still unread. */
   _onComplete: ((unread: number) => void) | undefined;
   _onClose: ((reason: unknown) => void) | undefined;
   readonly _version: ResourceVersion | undefined;
   readonly #body: Source;
-  /** The part of the resource that is wanted. */
+  /** The range of the resource that is wanted. `#to` is exclusive. */
   readonly #from: number;
   readonly #to: number | undefined;
-  /** Where the next byte of the body lies. */
+  /** The position in the resource of the body's next byte. */
   #position: number;
   readonly #queue: BodyChunk[] = [];
   #queuedBytes = 0;
@@ -31,22 +37,26 @@ export class BodyReader implements Source {
   #isFilling = false;
   #wake: () => void = ignore;
 
-  /** With `from`, it goes on from an earlier response. */
+  /** `from` is given when this response continues an earlier one. */
   constructor(body: Source, version?: ResourceVersion, from?: number) {
     this.#body = body;
     this._version = version;
     this.#from = from ?? 0;
-    // A first response is taken whole: a browser may hide the encoding that its length refers to.
+    // A first response is read to its end, whatever its `Content-Length`. That may be the length of
+    // a compressed body, and a browser may hide the `Content-Encoding` that would tell us so.
     this.#to = from === undefined ? undefined : version?._end;
     this.#position = version?._start ?? 0;
   }
 
-  /** How many pieces are unread, if the whole body is here. */
+  /** How many chunks are unread, or `undefined` until the whole body has arrived. */
   get _unreadIfComplete(): number | undefined {
     return this.#end === 'complete' ? this.#queue.length : undefined;
   }
 
-  /** Makes the first read give an empty piece at once, for a response that must not wait for its body. */
+  /**
+   * Makes the first read return an empty chunk at once, so that the attempt commits without waiting
+   * for the body.
+   */
   _queueEmptyChunk(): void {
     this.#queue.push({ _bytes: new Uint8Array(), _offset: 0, _version: undefined });
   }
@@ -58,7 +68,7 @@ export class BodyReader implements Source {
         void this.#fill();
       });
     }
-    // What came before a fault is delivered before it.
+    // Chunks that arrived before an error are delivered before it.
     const chunk = this.#queue.shift();
     if (chunk) {
       this.#queuedBytes -= chunk._bytes.length;
@@ -73,7 +83,7 @@ export class BodyReader implements Source {
     this.#queue.length = 0;
     this.#end = thrown(reason);
     this._onClose?.(reason);
-    // Not awaited: an iterator returns only after the read that is pending.
+    // Not awaited, because an iterator's `return()` waits for any pending read.
     void this.#body._close(reason);
     return Promise.resolve();
   }
@@ -88,7 +98,7 @@ export class BodyReader implements Source {
         else this.#add(step.value as Uint8Array);
       }
     } catch (error) {
-      // A connection that is lost after the last byte has lost nothing.
+      // If the connection fails after the last wanted byte, the body is still complete.
       this.#finish(this.#position === this.#to ? undefined : thrown(error));
     }
     this.#isFilling = false;
@@ -99,7 +109,7 @@ export class BodyReader implements Source {
     const start = this.#position;
     const end = this.#to ?? Infinity;
     this.#position = Math.min(start + chunk.length, end);
-    // A server that ignores `Range` sends what the consumer has had, and more than it asked for.
+    // A server that ignores `Range` sends bytes before and after the wanted range, so trim both.
     const bytes = chunk.subarray(Math.max(0, this.#from - start), end - start);
     if (bytes.length) {
       this.#queue.push({ _bytes: bytes, _offset: this.#position, _version: this._version });

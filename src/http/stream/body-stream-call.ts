@@ -16,17 +16,21 @@ import { BodyReader, type BodyChunk } from './body-reader.js';
 import { callerBodyOf } from './caller-body.js';
 import { continuationOf, endsAt, resumeHeaders, versionOf } from './range-validator.js';
 
-/** What an attempt got. Without a feed, its response is given out as it is. */
+/** What an attempt received. If there is no reader, the response is returned unchanged. */
 interface OpenedResponse {
   readonly _response: TransportResponse;
   readonly _reader: BodyReader | undefined;
-  /** Whether the call goes on for as long as the body. */
+  /** Whether the call stays open until the body ends. */
   readonly _keepsCallOpen: boolean;
 }
 
 const noBody = (): Source => sourceOf([], true) as Source;
 
-/** One call whose response's body is a stream. The result of each attempt is a response. */
+/**
+ * One HTTP call with the `stream` option. Each attempt returns a response, whose body passes
+ * through a `CommittedStream` so that policies can follow it to its end. The bytes go from the
+ * transport to a `BodyReader`, through that stream, and on to the body that the caller reads.
+ */
 export class BodyStreamCall extends StreamingCallBase {
   readonly #httpCall: HttpCall;
   readonly #bodyAdapter: BodyAdapter<TransportResponse>;
@@ -49,16 +53,19 @@ export class BodyStreamCall extends StreamingCallBase {
     });
     const { _response: response, _reader: reader } = opened;
     if (!reader) {
-      // Reading the flow's end frees it without an abort, which would end a body that we cannot read.
+      // Reading the empty stream to its end frees it without an abort. An abort would also cancel
+      // the response's real body, which we have no way to read.
       await stream.next();
       scope._link(outer._scope);
       closeScope(scope, outer, response);
       return response;
     }
-    // Not the caller's response, which the flow must not keep alive.
+    // Policies get only the status and headers. If the stream held the caller's response, an
+    // abandoned body could never be garbage collected.
     stream._result = { status: response.status, headers: response.headers };
+    // Without a strong validator the body cannot be resumed, so a cut must not be retried.
     if (this._canResume && !last && !reader._version) reader._onClose = this.#markPermanent;
-    // The pieces of a continuation go to the body that the caller already has.
+    // A resumed attempt's chunks go to the body that the caller already has.
     const result = this.#bodyAdapter._replace(
       response,
       callerBodyOf(stream, last ? undefined : reader),
@@ -102,7 +109,10 @@ export class BodyStreamCall extends StreamingCallBase {
     return { _response: response, _reader: reader, _keepsCallOpen: true };
   }
 
-  /** A response that is no success holds no slot, though `idleMs` still limits the wait for its body. */
+  /**
+   * For a status of 300 or above, the attempt commits without waiting for the body, and the call
+   * ends and frees its slots. `idleMs` still limits each wait for that body.
+   */
   #commitAtOnce(response: TransportResponse): OpenedResponse {
     const body = this.#bodyAdapter._take(response);
     const reader = body && new BodyReader(body);
@@ -116,7 +126,10 @@ export class BodyStreamCall extends StreamingCallBase {
     throw error;
   }
 
-  /** Where a redirect led, without the host or the query, which differ among mirrors and signed links. */
+  /**
+   * The path of the final URL, after any redirect. The host and query are left out, because they
+   * differ between mirrors and between signed links to the same resource.
+   */
   #pathOf(response: TransportResponse): string | undefined {
     const { _transport: transport, _request: request } = this.#httpCall;
     return parseUrl(transport._redirectedTo(response) ?? request._url())?.pathname;

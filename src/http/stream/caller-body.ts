@@ -6,7 +6,10 @@ import type { BodyChunk, BodyReader } from './body-reader.js';
 
 type Step = IteratorResult<unknown, undefined>;
 
-/** A flow's bytes, for the body that the caller gets. If that is dropped, the flow ends. */
+/**
+ * The source behind the response body that the caller gets. If the caller drops that body, the
+ * stream is ended when the body is garbage collected.
+ */
 export function callerBodyOf(stream: CommittedStream, reader: BodyReader | undefined): Source {
   const callerBody = new CallerBody(stream);
   if (reader) reader._onComplete = callerBody._drain.bind(callerBody);
@@ -27,9 +30,13 @@ class CallerBody {
     this.#stream = stream;
   }
 
-  /** Ends the flow of a body that has arrived, so that it holds no slot while it waits to be read. */
+  /**
+   * Reads the stream to its end once the whole body has arrived, so that the call holds no slot
+   * while the body waits for the caller to read it.
+   */
   _drain(unread: number): void {
-    // The flow may also hold the piece that committed it, and the last read finds its end.
+    // Two extra reads: one for the chunk that committed the stream, which it may still hold, and
+    // one to reach its end.
     for (let reads = unread + 2; reads > 0; reads--) {
       const step = this.#stream.next();
       step.catch(ignore);

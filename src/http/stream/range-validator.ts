@@ -1,4 +1,6 @@
-// Which bytes a response holds, by the rules of RFC 9110 on validators and ranges.
+// Decides whether a cut download can be resumed, and whether a later response really continues it.
+// It follows RFC 9110 on range requests and strong validators, so that bytes from two versions of a
+// resource are never joined.
 import { readHeaders, type HeaderReader } from '../../faults/headers.js';
 import type { ExtraHeaders } from '../attempt-headers.js';
 import type { TransportResponse } from '../transport.js';
@@ -7,19 +9,29 @@ import type { TransportResponse } from '../transport.js';
 export interface ResourceVersion {
   readonly _validator: 'etag' | 'last-modified';
   readonly _value: string;
-  /** A validator tells the versions of one resource apart, and a redirect may lead to another. */
+  /**
+   * The path after any redirect. A validator only distinguishes versions of one resource, and a
+   * redirect may lead to a different resource.
+   */
   readonly _path: string | undefined;
   readonly _start: number;
-  /** Just past the last byte that is wanted, and the size of the whole, where those are known. */
+  /** The position just past the last wanted byte, and the size of the whole resource, if known. */
   readonly _end: number | undefined;
   readonly _size: number | undefined;
-  /** Set on a range out of a whole of unknown size: only a 416 can show that nothing follows. */
+  /**
+   * Set for a 206 from a resource of unknown size. Only a 416 to a further request can show that
+   * nothing follows.
+   */
   readonly _mayHaveMore?: boolean;
 }
 
 type ByteRange = Pick<ResourceVersion, '_start' | '_end' | '_size'>;
 
-/** A date tells versions apart only if it lies well before the response, as clocks may differ. */
+/**
+ * `Last-Modified` is a strong validator only if it is at least this much earlier than the
+ * response's `Date`. A resource may change twice within a second, and the two dates may come from
+ * different clocks.
+ */
 const MIN_LAST_MODIFIED_AGE_MS = 60_000;
 
 const isEncoded = (headers: HeaderReader): boolean =>
@@ -49,7 +61,7 @@ function strongValidatorOf(headers: HeaderReader): ResourceVersion['_validator']
     : undefined;
 }
 
-/** The version that the response to a GET holds, if the rest of it can be asked for. */
+/** The version in the response to a GET, or `undefined` if that response cannot be resumed. */
 export function versionOf(
   response: TransportResponse,
   path: string | undefined,
@@ -72,7 +84,10 @@ export function resumeHeaders(version: ResourceVersion, offset: number): ExtraHe
   };
 }
 
-/** Whether it says that nothing lies past `offset`: the cut came after the last byte. */
+/**
+ * Whether the response says that nothing follows `offset`, so that the body was cut only after its
+ * last byte.
+ */
 export const endsAt = (
   response: TransportResponse,
   version: ResourceVersion,
@@ -84,8 +99,9 @@ export const endsAt = (
   (readHeaders(response.headers).header(version._validator) ?? version._value) === version._value;
 
 /**
- * `version` as far as a later response holds it, from that response's first byte; or else why the
- * two do not fit. A server may ignore `Range` or `If-Range`, so nothing is taken on trust.
+ * Checks that a response continues `version` at `offset`. Returns the version with this response's
+ * range, or a string that says why it does not fit. A server may ignore `Range` or `If-Range`, so
+ * everything is checked.
  */
 export function continuationOf(
   response: TransportResponse,
