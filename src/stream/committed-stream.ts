@@ -17,7 +17,9 @@ import type { Segment } from './segment.js';
 type Step = IteratorResult<unknown, undefined>;
 type Resume = (inner: CallContext, fault: Outcome) => Promise<unknown>;
 
-/** A policy that has signed on: to hear of the end, or to be offered a fault. */
+/**
+ * A policy that has registered, either to hear how the stream ends or to resume it after a fault.
+ */
 type StreamListener = ((outcome: Outcome) => unknown) | Resumer;
 
 interface Resumer {
@@ -25,17 +27,20 @@ interface Resumer {
   readonly _resume: Resume;
 }
 
-/** Why a stream is being opened again, and where it stood. */
+/** Why a stream is being resumed, and the last item that it delivered. */
 export interface Resumption {
-  /** Dropped once the stream goes on: through its stack, it holds every earlier part. */
+  /**
+   * Cleared once the attempts to resume have ended. Through its stack trace, the error would keep
+   * every earlier segment alive.
+   */
   _error: unknown;
   readonly _lastItem: unknown;
 }
 
-/** What a flow needs of its call. */
+/** What a committed stream needs from its call. */
 export interface StreamOwner {
   _openStreamOf(result: unknown): CommittedStream | undefined;
-  /** A layer inside `context` for the attempts that resume. */
+  /** Derives from `context` the context for the attempts to resume. */
   _resumeContext(context: CallContext, scope: CancelScope, resumption: Resumption): CallContext;
   readonly _canResume: boolean;
   _untrack(stream: CommittedStream): void;
@@ -44,13 +49,18 @@ export interface StreamOwner {
 const done = (): Step => ({ done: true, value: undefined });
 
 /**
- * A committed stream. It hands out items one read at a time, and at its end unwinds through the
- * policies that hold it, innermost first, as an ordinary result would have.
+ * A stream after its commit, which hands out items one read at a time.
+ *
+ * The attempt has already returned through the policies, and each one that cares about the stream's
+ * end registered a listener on the way. When the stream ends, its outcome goes to those listeners,
+ * innermost first, in the order in which an ordinary result would have reached them. A retry's
+ * listener may stop a fault there by opening the stream again. This object then continues with the
+ * new attempt's segment, so the consumer sees one unbroken stream.
  */
 export class CommittedStream implements OpenStream, AsyncIterableIterator<unknown, undefined> {
-  /** What its holders are told that it returned. */
+  /** The result that listeners are given when the stream ends without a fault. */
   _result: unknown;
-  /** Unlike a holder, it is not told of a fault from which the stream resumes. */
+  /** Called only at the final end. A listener may also be told of a fault that is then resumed. */
   #onClosed: (() => void) | undefined;
   readonly #owner: StreamOwner;
   #segment: Segment;
@@ -59,7 +69,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
   #listeners: StreamListener[] = [];
   #lastItem: unknown;
   #ended = false;
-  /** The failure that it ended with, until a read has been told. */
+  /** The failure that ended the stream, kept until one read has rejected with it. */
   #failure: Outcome | undefined;
   /** Cancels the attempts to resume that are under way. */
   #resumeScope: CancelScope | undefined;
@@ -89,7 +99,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
   }
 
   _onFault(context: CallContext, resume: Resume): void {
-    // The action cannot go on from an item that a substitute gave.
+    // A fallback's stream is not resumed, since the action cannot continue from an item of it.
     if (!this.#owner._canResume || isFallbackResult(context)) return;
     this.#listeners.push({ _context: context, _resume: resume });
   }
@@ -98,7 +108,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     return this;
   }
 
-  /** Reads that overlap take turns, as those of a generator do. */
+  /** Overlapping reads are served in order, like those of an async generator. */
   next(): Promise<Step> {
     const before = this.#pendingReads++ ? this.#latestRead : undefined;
     const step = before ? before.then(this.#read, this.#read) : this.#read();
@@ -106,7 +116,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     return step;
   }
 
-  /** Stops early, which is no fault. A pending read ends as if the stream had. */
+  /** Stops early, which is not a fault. A pending read resolves as done. */
   async return(reason: unknown = abortError('The stream was closed')): Promise<Step> {
     this.#failure = undefined;
     if (this.#ended) return done();
@@ -124,7 +134,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     void Promise.resolve(this.#latestRead).then(stop, stop);
   }
 
-  /** Serves one read. Each way out of it takes that read off the count. */
+  /** Serves one read. Every path out of it must decrement `#pendingReads`. */
   readonly #read = (): Promise<Step> => {
     if (this.#ended) return this.#afterEnd();
     const step = this.#buffered.shift();
@@ -150,7 +160,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     return failure?.threw ? Promise.reject(failure.error) : Promise.resolve(done());
   }
 
-  /** Passes a fault outwards, until a holder resumes the stream or none is left. */
+  /** Passes a fault outwards, until a listener resumes the stream or none is left. */
   readonly #recover = async (error: unknown): Promise<Step> => {
     let outcome = thrown(error);
     this.#segment._onCancel = undefined;
@@ -164,7 +174,9 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     return this.#read();
   };
 
-  /** Lets a retry open the stream again. On success, this flow goes on from the new one's source. */
+  /**
+   * Lets a retry open the stream again. On success, this stream takes over the new one's segment.
+   */
   async #resume(resumer: Resumer, error: unknown): Promise<Outcome> {
     const scope = (this.#resumeScope = new CancelScope(resumer._context._scope));
     const resumption = { _error: error, _lastItem: this.#lastItem };
@@ -180,11 +192,15 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     scope._unlink();
     if (scope.aborted) return thrown(scope.reason);
     if (outcome.threw) return outcome;
-    // An answer that is no continuation, such as a 503 that the retry gave up on.
+    // The result does not continue the stream. For example, it is a 503 that the retry gave up on.
     dispose(outcome);
     return thrown(error);
   }
 
+  /**
+   * Continues with the successor's segment. Its listeners belong to the policies inside the retry,
+   * so they go first.
+   */
   #takeOver(successor: CommittedStream, listeners: StreamListener[]): void {
     this.#segment = successor.#segment;
     this.#segment._onCancel = this.#onCancel;

@@ -20,13 +20,19 @@ import { ItemStreamCall, type StreamAction } from './item-stream-call.js';
 
 export interface ExecuteStreamOptions<Item = unknown> extends ExecuteOptions {
   /**
-   * How long each wait for an item may take. Until the commit any timeout around the action takes
-   * its place, since a first item may need far longer. Default: `Infinity`.
+   * How long each wait for an item may take. A first item may need far longer than the rest, so
+   * until the commit, any timeout around the action applies instead. Default: `Infinity`.
    */
   idleMs?: number;
-  /** Which item commits. Those before it are held back, 1,000 at most. Default: the first. */
+  /**
+   * Picks the item that commits the stream, after which it can no longer be started again. Earlier
+   * items are held back until then, up to 1,000. Default: the first item commits.
+   */
   commitWhen?: (item: Item) => Awaitable<boolean>;
-  /** Whether a retry may run the action again after the commit, as `action(context, last)`. Default: false. */
+  /**
+   * Whether a retry may run the action again after the commit. It is called as
+   * `action(context, last)`, with the last item that was delivered. Default: false.
+   */
   resume?: boolean;
 }
 
@@ -46,7 +52,7 @@ type AsyncDisposableIfDeclared = SymbolConstructor extends {
 /** The items of a call. It can be read once. */
 export type ItemStream<Item> = AsyncDisposableIfDeclared & {
   next(): Promise<IteratorResult<Item, undefined>>;
-  /** Ends the source, aborts its signal, and frees what the call holds. */
+  /** Closes the source, aborts its signal, and frees what the call holds. */
   return(): Promise<IteratorResult<Item, undefined>>;
   [Symbol.asyncIterator](): ItemStream<Item>;
 };
@@ -54,8 +60,9 @@ export type ItemStream<Item> = AsyncDisposableIfDeclared & {
 const OWNER = 'executeStream';
 
 /**
- * Runs an action that gives a stream. Until its first item it is an ordinary attempt; from then on
- * the call lasts as long as the stream. Nothing runs before the first read.
+ * Runs an action that returns a stream. Until the first item, each attempt is an ordinary one that
+ * can be retried or timed out. From then on, the call lasts as long as the stream. Nothing runs
+ * before the first read.
  */
 export function executeStream<Item>(
   policy: Policy<never, FallbackItems<NoInfer<Item>>>,
@@ -81,7 +88,10 @@ export function executeStream<Item>(
 
 type Step = IteratorResult<unknown, undefined>;
 
-/** What the consumer holds. Nothing else does, so that its being dropped can be noticed. */
+/**
+ * The object that the consumer holds. Nothing else refers to it, so its garbage collection shows
+ * that the consumer has dropped the stream.
+ */
 function handleFor(consumer: StreamConsumer): object {
   const dispose =
     (Symbol as { asyncDispose?: symbol }).asyncDispose ?? Symbol.for('Symbol.asyncDispose');
@@ -94,7 +104,10 @@ function handleFor(consumer: StreamConsumer): object {
   return handle;
 }
 
-/** The consumer's side of a call: it starts the call at the first read, and then reads its flow. */
+/**
+ * The consumer's side of a call. It starts the call at the first read, and then reads the committed
+ * stream.
+ */
 class StreamConsumer {
   #call: ItemStreamCall | undefined;
   #starting: Promise<CommittedStream> | undefined;

@@ -1,4 +1,7 @@
-/** A stream's inside, which frees what it holds when its consumer is gone. */
+// A consumer may drop a stream without closing it, which would hold its slots and its connection
+// forever. As a safety net, a `FinalizationRegistry` closes the stream once the object that the
+// consumer held has been garbage collected.
+/** A stream that can free what it holds when its consumer is gone. */
 export interface Abandonable {
   _abandon(): void;
 }
@@ -10,8 +13,11 @@ interface Registration {
 let registry: FinalizationRegistry<Registration> | undefined;
 
 /**
- * Abandons `stream` once `handle` has been garbage collected. It must not lead back to `handle`.
- * One that has ended may, since an error holds what was on its stack: call the result by then.
+ * Abandons `stream` once `handle` has been garbage collected. `stream` must hold no reference to
+ * `handle`, or that never happens.
+ *
+ * Call the returned function when the stream ends. From then on the stream may hold an error, and
+ * an error can keep `handle` alive through its stack trace.
  */
 export function abandonWhenCollected(handle: object, stream: Abandonable): () => void {
   const registration: Registration = { _stream: stream };

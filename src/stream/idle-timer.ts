@@ -1,8 +1,10 @@
 import { now, startStallTolerantTimer } from '../engine/index.js';
 
 /**
- * Limits each of a series of waits. A timer for each would cost more than the item that it waits
- * for, so one timer serves many: when it fires, it looks at the wait that is then under way.
+ * An idle timeout for a series of waits. Starting a timer for each wait would cost more than
+ * reading the item, so one timer is re-armed lazily. A wait only notes when it began. When the
+ * timer fires, it checks the wait that is then under way, and sets itself for the time that this
+ * one has left.
  */
 export class IdleTimer {
   #stopTimer: (() => void) | undefined;
@@ -37,7 +39,8 @@ export class IdleTimer {
       this.#stopTimer = undefined;
       if (this.#waitStartedAt === undefined) return;
       const leftMs = this.#waitStartedAt + this._ms - now();
-      // The wait that set the timer has had its time, even if timers are faked and the clock is not.
+      // If this is still the wait that set the timer, it has expired whatever the clock says. That
+      // matters in tests that fake timers but not the clock.
       if (wait === this.#waitCount || leftMs <= 0) this._onIdle();
       else this.#start(leftMs);
     });

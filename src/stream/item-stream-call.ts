@@ -13,7 +13,7 @@ import { StreamingCallBase, type StreamSettings } from './streaming-call.js';
 
 export type StreamAction = (context: CallContext, last: unknown) => unknown;
 
-/** One call of `executeStream`. The result of each attempt is its flow. */
+/** One call of `executeStream`. The result of each attempt is its `CommittedStream`. */
 export class ItemStreamCall extends StreamingCallBase {
   readonly #policy: PolicyBase;
   readonly #root: CallContext;
@@ -73,12 +73,16 @@ export class ItemStreamCall extends StreamingCallBase {
     if (source) return source;
     dispose(returned(value));
     const error = notAStream(who, allowsSyncIterable ? 'an iterable' : 'an async iterable', value);
-    // A mistake in the program, not a fault: no policy should retry it, count it or cover it up.
+    // This is a programming error and not a fault. Cancelling the call keeps policies from retrying
+    // it, counting it, or hiding it behind a fallback.
     if (!context._scope?.aborted) this._cancel(error);
     throw error;
   }
 
-  /** A custom policy may have put an iterable of its own around the flow. */
+  /**
+   * Makes the policy's result readable. A custom policy may have wrapped the stream in its own
+   * iterable.
+   */
   async #toCommittedStream(result: unknown): Promise<CommittedStream> {
     if (result instanceof CommittedStream) return result;
     const source = this.#sourceOf(result, 'a custom policy', this.#root);

@@ -8,16 +8,19 @@ export interface IdleLimit {
   _expire(context: CallContext): unknown;
 }
 
-/** The part of a stream that one attempt gives: its source, and the signal that the action got. */
+/**
+ * The part of a stream that one attempt provides. It owns that attempt's source, its abort signal
+ * and its idle timer. A stream that is resumed consists of several segments.
+ */
 export class Segment {
-  /** The layer in which the action runs. */
+  /** The context in which the action runs. */
   readonly _context: CallContext;
-  /** Hears that the layers outside were cancelled. */
+  /** Called when the cancellation came from outside this segment. */
   _onCancel: ((reason: unknown) => void) | undefined;
   readonly #scope: CancelScope;
   readonly #idle: IdleTimer | undefined;
   #source: Source | undefined;
-  /** Ends the wait that is under way. */
+  /** Rejects the wait that is under way. */
   #interrupt: ((reason: unknown) => void) | undefined;
   #cleanup: Promise<unknown> | undefined;
 
@@ -31,14 +34,14 @@ export class Segment {
       const interrupt = this.#interrupt;
       this.#idle?._stop();
       const cleanup = this.#source?._close(reason);
-      // A source with a read pending may never get to tidying up.
+      // A source with a pending read may never finish closing, so nobody waits for it then.
       if (!interrupt) this.#cleanup = cleanup;
       interrupt?.(reason);
       if (outer._scope?.aborted) this._onCancel?.(reason);
     };
   }
 
-  /** Takes the source that the action gives. One that comes after an abort is closed. */
+  /** Waits for the action's source. One that arrives after an abort is closed. */
   _open(opening: Promise<Source>, appliesIdleLimit: boolean): Promise<void> {
     const taking = opening.then((source) => {
       if (this.#scope.aborted) void source._close(this.#scope.reason);
@@ -55,7 +58,7 @@ export class Segment {
 
   readonly #readSource = (): Awaitable<IteratorResult<unknown>> => (this.#source as Source)._read();
 
-  /** Waits for what `begin` starts, but no longer than until an abort or, if `appliesIdleLimit`, the limit. */
+  /** Waits for what `begin` starts. Rejects on an abort, or at the idle limit if that applies. */
   _wait<T>(begin: () => Awaitable<T>, appliesIdleLimit: boolean): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       this._context._throwIfAborted();
@@ -69,7 +72,7 @@ export class Segment {
     });
   }
 
-  /** Lets go of a source that has given all its items. Its signal is never aborted. */
+  /** Releases a source that has given all its items. Its signal is never aborted. */
   _complete(): void {
     this.#idle?._stop();
     this.#scope._onAbort = undefined;
@@ -77,15 +80,17 @@ export class Segment {
   }
 
   /**
-   * Ends an attempt that failed before its commit. If the action itself failed, its signal stays as
-   * it is: the error may carry a response that a hook or the caller will read.
+   * Ends an attempt that failed before its commit. If the action itself threw, its signal is not
+   * aborted, because the error may carry a response whose body a hook or the caller will read.
    */
   _fail(error: unknown): void {
     if (this.#source) this.#scope._abort(error);
     else this._complete();
   }
 
-  /** Ends the source and aborts its signal. Gives the source's tidying up, if that can be awaited. */
+  /**
+   * Closes the source and aborts its signal. Returns the source's cleanup, if it is safe to await.
+   */
   _abort(reason: unknown): Promise<unknown> | undefined {
     this.#scope._abort(reason);
     return this.#cleanup;

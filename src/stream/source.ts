@@ -12,13 +12,17 @@ import {
 /** Something to read items from, whatever kind of stream it is. */
 export interface Source {
   _read(): Awaitable<IteratorResult<unknown>>;
-  /** Ends it early. Resolves when it has tidied up, and never fails. */
+  /** Closes it early. Resolves when its cleanup is done, and never rejects. */
   _close(reason: unknown): Promise<unknown>;
 }
 
-/** A web stream or an async iterable as a source. With `allowsSyncIterable`, a synchronous iterable too. */
+/**
+ * Adapts a web stream or an async iterable, and optionally a synchronous iterable. Returns
+ * `undefined` for anything else.
+ */
 export function sourceOf(value: unknown, allowsSyncIterable = false): Source | undefined {
-  // By its reader: Safari's streams are not iterable, and a reader's cancel does not wait its turn.
+  // A web stream is read through its reader. Safari's streams are not iterable, and a reader's
+  // `cancel()` does not wait for a pending read, as an iterator's `return()` does.
   if (isWebStream(value)) {
     const reader = value.getReader();
     return { _read: () => reader.read(), _close: (reason) => reader.cancel(reason).catch(ignore) };
@@ -39,16 +43,21 @@ interface Emitter {
 
 function iterate(stream: object, iterator: AsyncIterator<unknown> | Iterator<unknown>): Source {
   const close = async (): Promise<unknown> => {
-    // The abort may fail what feeds it. readline emits that error, and none may listen by then.
+    // The abort may fail the stream's input. readline re-emits that error, perhaps when nothing is
+    // listening any more, which would end the process.
     if (hasMethod(stream, 'emit')) (stream as Emitter).on?.('error', ignore);
-    // An iterator returns only after a pending read, which a stalled stream never ends.
+    // An iterator's `return()` waits for a pending read, which never ends if the stream has
+    // stalled. So the stream itself is closed first.
     if (stream !== iterator) closeStream(stream);
     return await iterator.return?.();
   };
   return { _read: () => iterator.next(), _close: () => close().catch(ignore) };
 }
 
-/** What was given in place of a stream. A string is not shown: it may be a whole answer. */
+/**
+ * Describes what was given in place of a stream. A string is not quoted, since it may be a whole
+ * response body.
+ */
 function describe(value: unknown): string {
   if (typeof value === 'string') return 'a string';
   if (Array.isArray(value)) return 'an array';

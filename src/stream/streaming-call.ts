@@ -1,3 +1,8 @@
+// How a stream runs under policies. An attempt opens its source and reads until the commit, which
+// is normally the first item. Up to that point the consumer has seen nothing, so policies treat it
+// as an ordinary attempt, and may retry it, hedge it or time it out. The attempt then returns a
+// result that stands for a `CommittedStream`. Policies that must last as long as the stream, such
+// as a bulkhead, look the stream up by that result and wait for its end.
 import {
   hasDeadline,
   invokeAction,
@@ -21,21 +26,25 @@ export interface StreamSettings {
   readonly _commitWhen?: (item: never) => Awaitable<boolean>;
 }
 
-/** So many items are held back at most; the last of them commits, whatever it is. */
+/** The most items that are held back before the commit. The last of them commits regardless. */
 const MAX_BUFFERED_ITEMS = 1_000;
 
-/** The streams of one call. A subclass says what its results are, and how they are read. */
+/**
+ * Tracks the streams of one call. A subclass defines what its attempts return and how it is read.
+ */
 export class StreamingCallBase implements StreamingCall, StreamOwner {
   readonly _canResume: boolean;
   readonly #settings: StreamSettings;
   readonly #idle: IdleLimit;
-  /** The deadline of the call's parent, which unlike the call's own outlasts the commit. */
+  /**
+   * The parent call's deadline. Unlike this call's own timeouts, it still applies after the commit.
+   */
   readonly #deadline: number;
   readonly #byResult = new WeakMap<object, CommittedStream>();
   readonly #openStreams = new Set<CommittedStream>();
   readonly #resumptions = new WeakMap<CallContext, Resumption>();
 
-  /** Makes a streaming call of the one that `root` is the outermost layer of. */
+  /** Turns the call whose root context is `root` into a streaming call. */
   constructor(policy: PolicyBase, root: CallContext, settings: StreamSettings) {
     const { _idleMs: ms } = settings;
     root._call._streaming = this;
@@ -53,15 +62,15 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
   }
 
   /**
-   * One attempt, up to its commit. `open` gets the layer whose signal ends with the stream. What
-   * stands for the flow among policies must then be given to `_register`.
+   * Runs one attempt up to its commit. `open` gets a context whose signal lasts as long as the
+   * stream. The caller must then pass the attempt's result to `_register`.
    */
   async _runUntilCommit(
     outer: CallContext,
     open: (context: CallContext) => Awaitable<Source>,
   ): Promise<CommittedStream> {
     const segment = new Segment(outer, this.#idle);
-    // A first item may take far longer than the rest, so a timeout, if there is one, has the say.
+    // A first item may take far longer than the rest, so an enclosing timeout replaces `idleMs`.
     const appliesIdleLimit = !hasDeadline(outer);
     const buffered: IteratorResult<unknown>[] = [];
     try {
@@ -97,7 +106,7 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
     return stream;
   }
 
-  /** Makes `result` stand for `stream`. The flow does not keep it from being collected. */
+  /** Lets policies find `stream` by `result`. This does not keep `result` from being collected. */
   _register(result: object, stream: CommittedStream): void {
     this.#byResult.set(result, stream);
   }
@@ -128,7 +137,8 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
   }
 
   _runFallbackAction(action: Action, context: CallContext): Promise<unknown> {
-    // It knows nothing of where the stream stood, and would begin it again.
+    // A fallback does not know where the stream broke off, and would start it again. So during a
+    // resumption it is not run, and the fault stands.
     const resumption = this._resumptionOf(context);
     return resumption
       ? Promise.reject(resumption._error)
