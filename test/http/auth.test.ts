@@ -147,7 +147,7 @@ describe('after a 401', () => {
     expect(requests).toHaveLength(2);
   });
 
-  it('the refused response is released', async () => {
+  it('the 401 response is disposed of', async () => {
     let closed = false;
     const endless = (_request, response) =>
       response
@@ -283,7 +283,7 @@ it.each([
   [['localhost:80']],
   [['https://api.test/v1']],
   [['https://*.test']],
-])('origins of %j are refused', (origins) => {
+])('origins of %j are rejected', (origins) => {
   expect(() => resilientFetch({ auth: { origins, token: issuer() } })).toThrow(
     'resilientFetch: auth: origins must be a list of origins',
   );

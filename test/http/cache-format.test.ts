@@ -27,7 +27,7 @@ test.each([
   [{ 'x-tenant-id': 'b' }, 'plan of b'],
   [{}, 'plan of nobody'],
   [{ 'x-tenant-id': 'c' }, 'from the server'],
-])('a stored directory answers %o with "%s"', async (headers, text) => {
+])('a stored directory serves %o with "%s"', async (headers, text) => {
   expect(await (await open({ headers })).text()).toBe(text);
 });
 

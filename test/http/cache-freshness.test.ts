@@ -16,7 +16,7 @@ it.each([
   { 'cache-control': 'public, No-Cache="etag"' },
   { 'cache-control': 'no-store' },
   { pragma: 'no-cache' },
-])('a response with %j answers one request only', async (headers) => {
+])('a response with %j serves one request only', async (headers) => {
   const { url, requests } = await serveInTurn(reply(200, headers));
   const api = cachedFetch();
   await Promise.all([api(url), api(url)]);

@@ -72,7 +72,7 @@ describe.each(Object.entries(CLIENTS))('what %s throws', (_name, get) => {
 it.each([
   ['axios', (url) => axios.get(url, { proxy: false, validateStatus: null })],
   ['got', (url) => got(url, { retry: { limit: 0 }, throwHttpErrors: false })],
-])('a response that %s returns is judged and waited for too', async (_name, get) => {
+])('a response that %s returns is matched and waited for too', async (_name, get) => {
   const { url, requests } = await serveInTurn(reply(503, { 'retry-after-ms': '7' }), 200);
   const policy = waitAndRetry({ handle: handleTransientHttp() });
   const events = record(policy);

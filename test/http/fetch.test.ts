@@ -68,7 +68,7 @@ describe('against a failing server', () => {
     expect(error).toBe(fetch.mock.settledResults[3].value);
   });
 
-  it('lets the caller read the last body when every answer is a 503', async () => {
+  it('lets the caller read the last body when every response is a 503', async () => {
     const { url } = await serveInTurn((_request, response, { number }) =>
       response.writeHead(503).end(JSON.stringify({ number })),
     );

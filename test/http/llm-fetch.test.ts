@@ -134,7 +134,7 @@ describe('in time', () => {
     expect(text.value).toBe('slow down');
   });
 
-  it('waits nine minutes for an answer', async () => {
+  it('waits nine minutes for a response', async () => {
     const fetch = vi.fn(
       () => new Promise((resolve) => setTimeout(resolve, 540_000, new Response('done'))),
     );
@@ -149,6 +149,6 @@ it.each([
   [{ policy: noOp(), retry: 1 }, 'llmFetch: give policy or retry, not both'],
   [{ stream: { idleMs: -1 } }, 'llmFetch: stream: idleMs must be'],
   [{ retry: 'often' }, 'retry must be'],
-])('refuses %o', (options, message) => {
+])('rejects %o', (options, message) => {
   expect(() => llmFetch(options)).toThrow(message);
 });

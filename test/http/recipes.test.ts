@@ -88,7 +88,7 @@ it.each([
   ['Bearer secret', 'must not start with "Bearer"'],
   [{ token: 'secret', expiresIn: 60 }, 'has "expiresIn"; give expiresInMs'],
   [{ token: 'secret', expires_in: 60 }, 'has "expires_in"; give expiresInMs'],
-])('a token given as %j is refused without being shown', async (given, words) => {
+])('a token given as %j is rejected without being shown', async (given, words) => {
   const { url, requests } = await answering(200);
   const fetch = resilientFetch({ auth: { origins: [url], token: () => given } });
   const error = await fetch(url).catch((thrown) => thrown);

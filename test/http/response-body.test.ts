@@ -184,7 +184,7 @@ describe('buffer', () => {
     expect(await response.text()).toBe('answer 1');
   });
 
-  it('refuses a larger one, once, and closes its connection', async () => {
+  it('rejects a larger one, once, and closes its connection', async () => {
     const { url, requests, open } = await serveOpenEnded();
     await expect(quickFetch({ buffer: true, maxBufferBytes: 5 })(url)).rejects.toMatchObject({
       name: 'RangeError',

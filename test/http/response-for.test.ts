@@ -28,7 +28,7 @@ it.each([
 );
 
 it.each([new Error('bug'), { code: 'LORIKEET_TIMEOUT' }, null, undefined])(
-  'has no answer for %j',
+  'has no response for %j',
   (error) => {
     expect(responseFor(error)).toBeUndefined();
   },
@@ -44,7 +44,7 @@ it('finds a rejection that fetch and an SDK have wrapped, and goes no further', 
   expect([response.status, response.headers.get('retry-after')]).toEqual([503, '5']);
 });
 
-it('has no answer for an error that is its own cause', () => {
+it('has no response for an error that is its own cause', () => {
   const error = new Error('ring');
   error.cause = error;
   expect(responseFor(error)).toBeUndefined();

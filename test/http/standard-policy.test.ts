@@ -90,7 +90,7 @@ describe('its layers', () => {
     [{ retry: { maxAttempts: 2 } }, 'unknown option "maxAttempts"'],
     [{ bulkhead: { limit: 0 } }, 'bulkhead: limit must be'],
     [{ circuitBreaker: { breakMs: -1 } }, 'circuitBreaker: breakMs must be'],
-  ])('refuse %j when the policy is built', (overrides, message) => {
+  ])('reject %j when the policy is built', (overrides, message) => {
     expect(() => standardHttpPolicy(overrides)).toThrow(message);
   });
 

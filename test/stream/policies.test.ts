@@ -155,7 +155,7 @@ it('logging and a dependency call report a cut, once', async () => {
   expect(events.find(({ status }) => status).status).toBe('failed');
 });
 
-it.each(BACKENDS)('%s gets one verdict for a stream, at its end', async (_name, backend) => {
+it.each(BACKENDS)('%s records one outcome for a stream, at its end', async (_name, backend) => {
   const { attach, read } = backend();
   const [policy, action] = [retry(), fed()];
   attach(policy);

@@ -92,7 +92,7 @@ it('a stream that keeps making progress does not open the circuit on itself', as
   expect(await collect(executeStream(policy, counting, { resume }))).toEqual([1, 2, 3, 4, 5, 6]);
 });
 
-it('never splices a substitute into a stream that has begun', async () => {
+it('never splices a fallback into a stream that has begun', async () => {
   const substitute = vi.fn(() => ['x']);
   const action = (_context, last) => (last ? giving(new Error('down')) : giving(1, CUT));
   const call = consume(
@@ -102,7 +102,7 @@ it('never splices a substitute into a stream that has begun', async () => {
   expect([call.items, call.error, substitute.mock.calls]).toEqual([[1], CUT, []]);
 });
 
-it("never continues a substitute's stream with the action's", async () => {
+it("never continues a fallback's stream with the action's", async () => {
   const policy = wrap(retry(1), fallback({ action: () => giving('x', CUT) }));
   const action = (_context, last) => (last ? giving('real') : giving(new Error('down')));
   const call = consume(executeStream(policy, action, { resume }));

@@ -24,14 +24,14 @@ export function describeCaching(quick, { cacheable }) {
       ['an error', reply(500)],
       ['no-store', reply(200, { 'cache-control': 'no-store' })],
       ['Vary: *', reply(200, { vary: '*' })],
-    ])('an answer with %s is not stored', async (_name, answer) => {
+    ])('a response with %s is not stored', async (_name, answer) => {
       const { url } = await serveInTurn(answer, 200);
       const api = quick({ policy: cache({ key: httpCacheKey, ttlMs: 600_000 }) });
       await textAt(api.send, url);
       expect(await textAt(api.send, url)).toBe('answer 2');
     });
 
-    it('callers who differ in a header get their own answers', async () => {
+    it('callers who differ in a header get their own responses', async () => {
       const { url } = await serveInTurn(200);
       const { text } = cached();
       const as = (tenant) => text(url, { headers: { 'x-tenant': tenant } });

@@ -76,7 +76,7 @@ export function describeRepeating(quick, adapter) {
       expect(events[0].outcome.value.status).toBe(503);
     });
 
-    it('refuses an unknown option by name', () => {
+    it('rejects an unknown option by name', () => {
       expect(() => adapter.create({ retries: 3 })).toThrow('unknown option "retries"');
     });
   });
@@ -98,7 +98,7 @@ export function describeRepeating(quick, adapter) {
       ['after the server itself has answered', [500, 409]],
       ['after a 503 that asked for a wait', [reply(503, { 'retry-after': '0' }), 409]],
       ['that is marked as a replay', [drop, reply(409, { 'idempotent-replayed': 'true' })]],
-    ])('%s is the answer', async (_name, steps) => {
+    ])('%s is returned to the caller', async (_name, steps) => {
       const { url, requests } = await serveInTurn(...steps, 201);
       expect(await statusOf(quick().send(url, KEYED))).toBe(409);
       expect(requests).toHaveLength(steps.length);

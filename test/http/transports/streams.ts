@@ -159,7 +159,7 @@ export function describeStreams(quick, adapter) {
       [{ stream: { idleMs: -1 } }, 'stream: idleMs must be'],
       [{ stream: { idle: 1 } }, 'stream: unknown option "idle"'],
       [{ stream: true, buffer: true }, 'give buffer or stream, not both'],
-    ])('%j is refused', (options, message) => {
+    ])('%j is rejected', (options, message) => {
       expect(() => adapter.create(options)).toThrow(message);
     });
   });
