@@ -1,7 +1,7 @@
 import { ignore, thrown, type Awaitable, type Outcome } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 
-/** So much may wait unread before the connection is paused. A small body never pauses it. */
+/** The connection is paused when more than this is unread. A small body never pauses it. */
 const HIGH_WATER_BYTES = 65_536;
 
 /** The connection that a body comes from. */
@@ -10,9 +10,18 @@ export interface BodyProducer {
   _abort(reason: unknown): void;
 }
 
-/** A response's body between undici, which pushes it, and whoever reads it. */
+/**
+ * Holds a response's body between undici, which pushes chunks, and a reader, which pulls them.
+ *
+ * It applies backpressure with a high-water mark, as Node's streams do. The connection is paused
+ * when too much is unread, and resumed when the reader has emptied the buffer and asks for more. So
+ * a slow reader holds the server back, while a small body arrives whole even if nobody reads it,
+ * and its connection can be used again.
+ */
 export class BodyBuffer implements Source {
-  /** Hears of a fault at once, which reading meets only after what came before it. */
+  /**
+   * Is told of an error at once. `_read` gives the error only after the chunks that came before it.
+   */
   _errorListener: { _onBodyError(error: unknown): void } | undefined = undefined;
   readonly #producer: BodyProducer;
   readonly #chunks: Uint8Array[] = [];
@@ -25,7 +34,7 @@ export class BodyBuffer implements Source {
     this.#producer = producer;
   }
 
-  /** Gives whether there is room for more. */
+  /** Adds a chunk. Returns false if the producer should pause. */
   _push(chunk: Uint8Array): boolean {
     if (this.#end || !chunk.length) return true;
     this.#chunks.push(chunk);
@@ -46,11 +55,11 @@ export class BodyBuffer implements Source {
     this._errorListener?._onBodyError(error);
   }
 
-  /** Synchronous if something is here. */
+  /** Returns the next chunk synchronously if one is buffered, and otherwise waits for one. */
   _read(): Awaitable<IteratorResult<Uint8Array>> {
     if (this.#isPaused && !this.#chunks.length && !this.#end) {
       this.#isPaused = false;
-      // It may push before it returns.
+      // The producer may push chunks before `_resume` returns, so the buffer is checked afterwards.
       this.#producer._resume();
     }
     const chunk = this.#chunks.shift();

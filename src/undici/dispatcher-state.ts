@@ -1,20 +1,25 @@
 import { parseUrl } from '../http/url.js';
 import type { Dispatch, DispatchOptions } from './protocol.js';
 
-/** One dispatcher that an interceptor has been composed onto. */
+/** What an interceptor knows about one dispatcher onto which it has been composed. */
 export class DispatcherState {
-  /** How many of our sends are in that dispatcher, for each origin that has any. */
+  /**
+   * How many of our sends are queued or running in the dispatcher, for each origin that has any.
+   */
   readonly #inFlight = new Map<string, number>();
   #lastGiven: string | undefined;
   #lastOrigin = '';
 
-  /** `_fixedOrigin` is that of a `Pool` or `Client`, which only undici 8 tells. */
+  /** `_fixedOrigin` is the one origin of a `Pool` or `Client`. Only undici 8 passes it to us. */
   constructor(
     readonly _dispatch: Dispatch,
     readonly _fixedOrigin: string | undefined,
   ) {}
 
-  /** Where a request goes, as `URL` writes it, or empty if that is unknown. */
+  /**
+   * A request's origin as `URL` normalises it, or `''` if it is unknown. The last result is kept,
+   * so that a series of requests to one origin parses it once.
+   */
   _originOf(given: DispatchOptions['origin']): string {
     const text = this._fixedOrigin ?? String(given ?? '');
     if (text !== this.#lastGiven) {
@@ -24,7 +29,7 @@ export class DispatcherState {
     return this.#lastOrigin;
   }
 
-  /** Counts a send in (1) or out (-1), and gives how many there were before. */
+  /** Records that a send begins (1) or ends (-1). Returns how many were in flight before that. */
   _trackSend(origin: string, change: 1 | -1): number {
     const before = this.#inFlight.get(origin) ?? 0;
     if (before + change) this.#inFlight.set(origin, before + change);

@@ -13,22 +13,26 @@ import {
 import { splitResult } from './result.js';
 
 /**
- * The caller's side of a dispatch: its handler hears of one request and one response, however many
- * sends there are. This is also that handler's controller. A subclass speaks the handler's form.
+ * Relays a call's outcome to the caller's handler, which sees one request and one response however
+ * many sends the policies make. The relay is also that handler's controller, through which it
+ * pauses, resumes and aborts. There is a subclass for each of undici's two handler APIs.
  */
 export abstract class DownstreamRelay implements Controller {
   rawHeaders: unknown = null;
   rawTrailers: unknown = null;
-  /** The call's cancellation. An `AbortSignal` would cost as much as all the policies. */
+  /** Cancels the call. An `AbortSignal` in its place would cost as much as all the policies. */
   readonly _scope = new CancelScope();
-  /** Kept, since an abort reaches a body only for as long as its response lives. */
+  /**
+   * Keeps the response alive while its body is relayed. An abort stops reaching a body once its
+   * response has been garbage collected.
+   */
   _result: unknown = undefined;
   #head: UndiciResponseHead | undefined;
   #body: Source | undefined;
   #isPaused = false;
   #isReading = false;
   #hasEnded = false;
-  /** A chunk that came while the handler had paused. */
+  /** The result of an asynchronous read, kept until it is relayed. The handler may have paused. */
   #pendingStep: IteratorResult<unknown> | undefined;
 
   constructor(readonly _handler: Handler) {}
@@ -63,11 +67,14 @@ export abstract class DownstreamRelay implements Controller {
   abort(reason?: unknown): void {
     if (this.#hasEnded) return;
     this._scope._abort(reason ?? requestAbortedError());
-    // Until there is a response, the call itself ends with the reason.
+    // Before there is a response, the abort rejects the call, and that is what fails the handler.
     if (this.#body) this._fail(this._scope.reason);
   }
 
-  /** At once, and not when there is a connection, so that the handler can abort any wait. */
+  /**
+   * Tells the handler that the request has started. undici does this only when it has a connection.
+   * We do it at once, because it gives the handler the means to abort a backoff or any other wait.
+   */
   _begin(): void {
     this._emitStart(undefined);
   }
@@ -77,6 +84,7 @@ export abstract class DownstreamRelay implements Controller {
     this._emitHead(head);
   }
 
+  /** Relays the call's result: the status and headers now, and the body as the handler takes it. */
   _succeed(result: unknown, method: string): void {
     try {
       if (this.aborted) throw this._scope.reason;
@@ -105,12 +113,15 @@ export abstract class DownstreamRelay implements Controller {
     this._emitError(error);
   }
 
-  /** A handler that has paused asks for nothing, and would never learn of a fault. */
+  /**
+   * A paused handler causes no reads, so it would never learn of the error if it were not told
+   * here.
+   */
   _onBodyError(error: unknown): void {
     if (this.#isPaused) this._fail(error);
   }
 
-  /** Hands on the body until the handler pauses, or has had all that is here. */
+  /** Relays chunks until the handler pauses, the body ends, or a read has to wait. */
   #pump(): void {
     const body = this.#body;
     if (!body || this.#isReading) return;
@@ -148,14 +159,17 @@ export abstract class DownstreamRelay implements Controller {
     try {
       this._emitEnd(this.#head?._trailers);
     } catch (error) {
-      // As undici does.
+      // undici too passes an error that the handler throws at the end to that handler's error
+      // callback.
       this._emitError(error);
     }
-    // The handler outlives its request, and must not keep the call with it.
+    // The handler outlives its request and refers to this relay, which must not keep the call
+    // alive.
     this._result = this.#head = this.#body = undefined;
   }
 }
 
+/** For a handler with `onConnect`, `onHeaders` and `onData`, which pauses by returning false. */
 export class LegacyRelay extends DownstreamRelay {
   protected _emitStart(context: unknown): void {
     this._handler.onConnect?.((reason) => this.abort(reason), context);
@@ -168,7 +182,7 @@ export class LegacyRelay extends DownstreamRelay {
       () => this.resume(),
       text,
     );
-    // fetch gives false for a 1xx response, and means nothing by it.
+    // fetch's handler returns false for a 1xx response, but does not mean it as a pause.
     if (wantsBody === false && status >= 200) this.pause();
   }
 
@@ -185,6 +199,9 @@ export class LegacyRelay extends DownstreamRelay {
   }
 }
 
+/**
+ * For a handler with `onRequestStart` and `onResponseStart`, which pauses through its controller.
+ */
 export class ControllerRelay extends DownstreamRelay {
   protected _emitStart(context: unknown): void {
     this._handler.onRequestStart?.(this, context);

@@ -1,4 +1,4 @@
-// Between undici's forms of headers and `Headers`.
+// Conversions between undici's forms of headers and the standard `Headers`.
 import { isObject } from '../engine/index.js';
 import {
   decodeLatin1,
@@ -18,11 +18,17 @@ function pairsFromFlatList(flat: readonly unknown[]): Pair[] {
   return pairs;
 }
 
-/** A request's headers, which `snapshotHeaders` has made an object or a list of names and values. */
+/**
+ * The pairs in an object of headers, or in a flat list of alternating names and values.
+ * `snapshotHeaders` leaves a request's headers in one of these two forms.
+ */
 export const pairsOf = (headers: unknown): Pair[] =>
   Array.isArray(headers) ? pairsFromFlatList(headers) : Object.entries(headers ?? {});
 
-/** As an object, the form that all of undici's interceptors take. A repeated name gets a list. */
+/**
+ * Headers as an object, which is the one form that all of undici's interceptors accept. A name that
+ * is repeated gets a list of values.
+ */
 export function recordOf(pairs: Iterable<Pair>): ParsedHeaders {
   const values = new Map<string, unknown>();
   for (const [name, value] of pairs) {
@@ -31,7 +37,7 @@ export function recordOf(pairs: Iterable<Pair>): ParsedHeaders {
   return Object.fromEntries(values) as ParsedHeaders;
 }
 
-/** A copy of a request's headers. What is no such thing is left for undici to refuse. */
+/** Copies a request's headers. A value that is not an object is passed on for undici to check. */
 export function snapshotHeaders(headers: unknown): unknown {
   if (!isObject(headers)) return headers;
   if (Array.isArray(headers)) return [...(headers as unknown[])];
@@ -51,14 +57,18 @@ export function toHeaders(pairs: Iterable<Pair>): Headers {
   return headers;
 }
 
-/** A response's headers. One that `Headers` cannot hold is left out here, and still reaches the caller. */
+/**
+ * A response's headers as policies see them. A header that `Headers` cannot hold is left out here,
+ * but still reaches the caller, who gets undici's originals.
+ */
 export function responseHeadersOf({ _raw: raw, _parsed: parsed }: HeaderFields): Headers {
   const headers = new Headers();
   for (const [name, value] of pairsOf(parsed ?? raw)) {
     try {
       for (const text of valuesOf(value)) headers.append(name, text);
     } catch {
-      // undici 7's first releases decode values as UTF-8, and HTTP/2 has names such as `:status`.
+      // `Headers` throws for a character beyond Latin-1, which undici 7's first releases produce by
+      // decoding values as UTF-8, and for an HTTP/2 pseudo-header such as `:status`.
     }
   }
   return headers;

@@ -1,3 +1,12 @@
+// The interceptor stands between the caller's handler (downstream) and a dispatcher (upstream), as
+// a proxy stands between a client and a server. Each dispatch becomes one call of the policy, and
+// that call may send the request several times.
+//
+// - `UndiciRequest` keeps a copy of the dispatch's options, and makes the options for each send.
+// - An `UpstreamHandler` is the handler that undici gets for one send. It turns undici's callbacks
+//   into an `UndiciResponseView` for the policies, with the body in a `BodyBuffer`.
+// - The `DownstreamRelay` turns the call's final outcome back into callbacks on the caller's
+//   handler.
 import { isObject, type Policy } from '../engine/index.js';
 import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
@@ -8,25 +17,36 @@ import { UndiciRequest } from './request.js';
 import type { UndiciResponseView } from './response-view.js';
 import { NAME, undiciTransport } from './transport.js';
 
-/** Those of `resilientFetch`, but for `fetch`. Policies see each answer as a `Response`. */
+/**
+ * The options of `resilientFetch`, except `fetch`. Policies see undici's responses as `Response`
+ * objects.
+ */
 export type ResilientInterceptorOptions = HttpClientOptions<Response>;
 
-/** What `request`, `stream`, `pipeline` and `dispatch` take beside undici's own options. */
+/** What undici's `request`, `stream`, `pipeline` and `dispatch` take besides their own options. */
 export interface ResilientDispatchOptions {
-  /** As for `execute`. Its `canRepeat` and `stream` override those of `resilientInterceptor`. */
+  /**
+   * Options for this call, as `execute` takes them. A `canRepeat` or `stream` given here overrides
+   * the one given to `resilientInterceptor`.
+   */
   resilience?: HttpCallOptions;
 }
 
-/** An interceptor for `compose` of undici 6, 7 or 8. */
+/** An interceptor to pass to a dispatcher's `compose`, in undici 6, 7 or 8. */
 export interface ResilientInterceptor {
   <Options, Handler>(
     dispatch: (options: Options, handler: Handler) => boolean,
   ): (options: Options, handler: Handler) => boolean;
-  /** What its calls go through, to subscribe to or describe. */
+  /**
+   * The policy that runs the interceptor's calls. Use it to subscribe to events, or to describe it.
+   */
   readonly policy: Policy<Response, Response>;
 }
 
-/** A tunnel or an upgrade is no request with a response. What is malformed is for undici to refuse. */
+/**
+ * Whether a dispatch bypasses the policy. A tunnel or an upgrade does, because it ends in a socket
+ * and not in a response. So does a malformed dispatch, so that the caller gets undici's own error.
+ */
 const passesThrough = (options: DispatchOptions, handler: Handler): boolean =>
   !isObject(options) ||
   !isObject(handler) ||
@@ -36,7 +56,10 @@ const passesThrough = (options: DispatchOptions, handler: Handler): boolean =>
   options.method === 'CONNECT' ||
   !!options.upgrade;
 
-/** Makes an undici interceptor that retries, times out and fails fast, and never repeats what it must not. */
+/**
+ * Makes an undici interceptor that retries, times out and fails fast. It repeats a request only
+ * when that is safe.
+ */
 export function resilientInterceptor(
   options: ResilientInterceptorOptions = {},
 ): ResilientInterceptor {
@@ -45,6 +68,7 @@ export function resilientInterceptor(
     options as unknown as HttpClientOptions<UndiciResponseView>,
   );
 
+  /** Starts the call for one dispatch. Like undici's `dispatch`, it returns false to say "busy". */
   function call(dispatcher: DispatcherState, given: DispatchOptions, handler: Handler): boolean {
     const legacy = isLegacy(handler);
     const relay = legacy ? new LegacyRelay(handler) : new ControllerRelay(handler);

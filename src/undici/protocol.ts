@@ -1,5 +1,9 @@
-// What undici and an interceptor say to each other. A handler comes in two forms: undici 6 has the
-// legacy one, undici 8 the one with a controller, and undici 7 both.
+// undici's interceptor protocol, declared by shape so that neither undici nor its types are needed.
+//
+// undici has two handler APIs. The legacy one (`onConnect`, `onHeaders`, `onData`) pauses by
+// returning false. The newer one (`onRequestStart`, `onResponseStart`, `onResponseData`) passes a
+// controller to each callback. undici 6 has the legacy API, undici 8 the newer one, and undici 7
+// both.
 import { abortError } from '../engine/index.js';
 import type { HttpCallOptions } from '../http/options.js';
 
@@ -15,10 +19,10 @@ export interface DispatchOptions {
   resilience?: HttpCallOptions;
 }
 
-/** Gives false if the dispatcher is now busy. A composed one of undici 6 gives nothing. */
+/** Returns false if the dispatcher is busy. In undici 6, a composed dispatcher returns nothing. */
 export type Dispatch = (options: DispatchOptions, handler: Handler) => boolean | undefined;
 
-/** Names and values in turn. undici 7 puts a list for a header that came several times. */
+/** Alternating names and values. undici 7 gives a list of values for a repeated header. */
 export type RawHeaders = (Uint8Array | string | (Uint8Array | string)[])[];
 
 /** Names are in lower case. */
@@ -35,7 +39,7 @@ export interface Controller {
   resume(): void;
 }
 
-/** What undici's own handlers abort with when they are given no reason. */
+/** The error with which undici's own handlers abort when they are given no reason. */
 export const requestAbortedError = (): Error =>
   Object.assign(abortError('Request aborted'), { code: 'UND_ERR_ABORTED' });
 
@@ -63,23 +67,26 @@ export interface Handler {
 }
 
 /**
- * We speak one form to both sides, so that headers pass unconverted. undici 7 wraps a legacy handler
- * in one of both forms, of which only the legacy one keeps raw headers as they came.
+ * Whether to use the legacy API for this handler. The same API is used towards the dispatcher, so
+ * that headers pass through unconverted. undici 7 wraps a legacy handler in a `WrapHandler` that
+ * has both APIs, of which only the legacy one keeps the raw headers as they came.
  */
 export const isLegacy = (handler: Handler): boolean =>
   !handler.onRequestStart || (!!handler.onConnect && handler.constructor.name === 'WrapHandler');
 
-/** Headers or trailers as undici gave them. Only a handler with a controller is given them parsed. */
+/** Headers or trailers as undici gave them. `_parsed` is unset under the legacy API. */
 export interface HeaderFields {
   readonly _raw: unknown;
   readonly _parsed: ParsedHeaders | undefined;
 }
 
-/** All of a response but its body. */
+/** Everything in a response except its body. */
 export interface UndiciResponseHead extends HeaderFields {
   readonly _status: number;
   readonly _statusText: string;
-  /** What interceptors further in said of the request, such as its redirects. */
+  /**
+   * The context that inner interceptors gave at the request's start, such as its redirect history.
+   */
   readonly _context: unknown;
   /** Set when the body has ended. */
   _trailers: HeaderFields | undefined;

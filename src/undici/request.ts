@@ -8,11 +8,17 @@ import { pairsOf, recordOf, snapshotHeaders, toHeaders, valuesOf } from './heade
 import type { DispatchOptions } from './protocol.js';
 import { isNodeStream, OneShotUpload, RecordedUpload, type StreamedUpload } from './upload.js';
 
-/** Options that the URL and headers show already, or that no server hears of. */
+/**
+ * Options that do not tell one cached response from another: either the request's URL and headers
+ * show them already, or they never reach the server.
+ */
 const NOT_IN_CACHE_KEY =
   /^(origin|path|query|opaque|onInfo|responseHeaders|highWaterMark|throwOnError|idempotent|blocking|reset|(headers|body)Timeout|resilience)$/;
 
-/** As Node's `querystring`, which undici uses, writes a value: empty unless it is a plain one. */
+/**
+ * Encodes a value as Node's `querystring` does, which undici uses. Anything but a string, a bigint,
+ * a boolean or a finite number becomes empty.
+ */
 const queryText = (value: unknown): string =>
   /^(string|bigint|boolean)$/.test(typeof value) || Number.isFinite(value)
     ? encodeURIComponent(value as string)
@@ -25,11 +31,11 @@ const searchOf = (query: DispatchOptions['query']): string =>
     )
     .join('&');
 
-/** The options of one dispatch. It takes no notice of what the caller changes afterwards. */
+/** A copy of one dispatch's options, so that the caller's later changes affect no send. */
 export class UndiciRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
-  /** Whether undici said that it was busy, at the latest send. */
+  /** Whether the dispatcher said that it was busy at the latest send. */
   _dispatcherWasBusy = false;
   readonly #dispatcher: DispatcherState;
   readonly #options: DispatchOptions;
@@ -49,7 +55,7 @@ export class UndiciRequest extends OutgoingRequest {
     this.#relay = relay;
     this._method = options.method.toUpperCase();
     this._origin = dispatcher._originOf(options.origin);
-    // A dispatcher may have a client certificate or a proxy of its own.
+    // A dispatcher may have its own client certificate or proxy, so caches keep dispatchers apart.
     this._customSender = dispatcher._dispatch;
     const { headers, query, body } = options;
     if (options.resilience) delete options.resilience;
@@ -66,7 +72,7 @@ export class UndiciRequest extends OutgoingRequest {
     return this.#dispatcher;
   }
 
-  /** The way to the caller's handler, until the call has settled. */
+  /** The relay to the caller's handler. It is unset once the call has settled. */
   get _relay(): DownstreamRelay | undefined {
     return this.#relay;
   }
@@ -102,25 +108,31 @@ export class UndiciRequest extends OutgoingRequest {
     if (this.#isStream) cancelBody(this.#options.body, reason);
   }
 
-  /** A policy has answered in the server's place, so undici will never end a body that is a stream. */
+  /**
+   * Cancels a streamed body that no send has taken. That happens when a policy such as a fallback
+   * gives the result, and undici would then never close the stream.
+   */
   _cancelUnsentBody(): void {
     if (this.#upload?._isUnread ?? true) this._cancelBody(undefined);
   }
 
   override _close(): void {
-    // The call's context may outlive it, and must not keep alive a response that was dropped.
+    // The call's context may outlive the call and leads here. Through the relay, it would keep
+    // alive a response that the caller has dropped.
     this.#relay = undefined;
     this.#upload?._close?.();
   }
 
-  /** What to dispatch for one send. Always a copy, since interceptors further in change theirs. */
+  /**
+   * The options for one send. They are always a copy, because inner interceptors may change them.
+   */
   _optionsFor(send: SendOptions): DispatchOptions {
     const options = { ...this.#options };
     if (send._headers) options.headers = recordOf(send._headers);
     if (send._origin) {
       options.origin = send._origin;
       options.path = this.#pathAt(send._origin);
-      // The path has the query now, and the name is that of the first origin.
+      // The new path includes the query, and the TLS server name belongs to the original origin.
       delete options.query;
       delete options.servername;
     }
@@ -128,12 +140,15 @@ export class UndiciRequest extends OutgoingRequest {
     return options;
   }
 
-  /** A send never left. If `stillQueued`, undici still has it in a queue. */
+  /** Takes the body back from a send that never started. See `StreamedUpload._reclaim`. */
   _reclaimBody(stillQueued: boolean): void {
     this.#upload?._reclaim?.(stillQueued);
   }
 
-  /** undici sends a path as it is given, where `URL` would resolve its dots and escape it. */
+  /**
+   * The path and query for another origin. The path is taken from the options, because undici sends
+   * it as given, whereas `URL` would resolve its dot segments and escape it.
+   */
   #pathAt(origin: string): string {
     const { path } = this.#options;
     const { pathname, search } = new URL(this._urlAt(origin));
@@ -149,7 +164,9 @@ export class UndiciRequest extends OutgoingRequest {
       : new OneShotUpload(body);
   }
 
-  /** Encoded once, so that every send has the same boundary. */
+  /**
+   * Sets a form that has been encoded already, so that every send has the same multipart boundary.
+   */
   #setForm(form: Blob): void {
     const options = this.#options;
     options.body = form;

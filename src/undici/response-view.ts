@@ -8,11 +8,14 @@ import type { UndiciResponseHead } from './protocol.js';
 /** `DecompressionStream`'s names for content codings, where they differ. */
 const DECOMPRESSION_FORMATS: Record<string, string> = { 'x-gzip': 'gzip', br: 'brotli' };
 
-/** What policies see of undici's response. Its `body` is as it came, content-encoded or not. */
+/**
+ * The `Response` that policies see in place of undici's callbacks. Its `body` has the bytes as they
+ * arrived, which may be compressed. `text()`, `json()` and the like decompress them.
+ */
 export class UndiciResponseView extends LazyResponse {
   readonly #head: UndiciResponseHead;
   readonly #request: OutgoingRequest;
-  /** Set if it was sent to another origin than the request's own. */
+  /** Set if a failover sent the request to an origin other than its own. */
   readonly #origin: string | undefined;
   #headers: Headers | undefined;
 
@@ -53,7 +56,7 @@ export class UndiciResponseView extends LazyResponse {
     return new UndiciResponseView(this.#head, body, this.#request, this.#origin);
   }
 
-  /** As fetch would have. */
+  /** Undoes the content codings, the last one first, as fetch would. */
   protected override _decode(body: ReadableStream<Bytes>): ReadableStream<Bytes> {
     const codings = (this.headers.get('content-encoding') ?? '').toLowerCase().split(/[\s,]+/);
     for (const coding of codings.reverse()) {
@@ -64,7 +67,7 @@ export class UndiciResponseView extends LazyResponse {
     return body;
   }
 
-  /** The URLs that undici's redirect handler has been to. */
+  /** The URLs that undici's redirect handler has requested, starting with the original one. */
   #redirectHistory(): unknown[] {
     const history = getProperty(this.#head._context, 'history');
     return Array.isArray(history) ? history : [];

@@ -1,4 +1,5 @@
-// A call's result as a head and a body, whether undici gave it or a policy made it.
+// Splits a call's result into the head and the body that the caller's handler gets. The result is
+// either a response from undici, or a `Response` that a policy such as a cache or a fallback made.
 import { hasMethod } from '../engine/index.js';
 import { requireUnreadResponse } from '../http/unread-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
@@ -33,7 +34,7 @@ export function splitResult(result: unknown, method: string): HeadAndBody {
 
 function headOf(response: Response): UndiciResponseHead {
   const headers = new Headers(response.headers);
-  // fetch has decoded the body of a response that it made, and left the headers as they were.
+  // A response from fetch has a decompressed body, but its headers describe the compressed one.
   if (response.type !== 'default' && headers.has('content-encoding')) {
     headers.delete('content-encoding');
     headers.delete('content-length');

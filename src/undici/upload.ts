@@ -1,21 +1,27 @@
-// Request bodies that are used up by sending them.
+// Request bodies that are streams. Sending uses a stream up, so it can be sent again only if the
+// earlier send read nothing of it, or if its chunks were recorded.
 import { hasMethod, ignore } from '../engine/index.js';
 
 export interface StreamedUpload {
   readonly _canReplay: boolean;
   /** Whether the body is still as it was given, and no send holds it. */
   readonly _isUnread: boolean;
-  /** The body for one send. */
+  /** The value to pass as `body` in one send. */
   _bodyForSend(): unknown;
-  /** That send never left. If `stillQueued`, undici still has it in a queue. */
+  /**
+   * Takes the body back from a send that never started. `stillQueued` is true if we aborted that
+   * send, in which case undici keeps it in a queue until it gets a connection.
+   */
   _reclaim?(stillQueued: boolean): void;
-  /** No more sends will begin. */
+  /** Called when the call has settled, after which no send begins. */
   _close?(): void;
 }
 
 export const isNodeStream = (body: unknown): boolean => hasMethod(body, 'pipe');
 
-/** A stream goes once, but a send that never left has read nothing of it. */
+/**
+ * A stream that is sent only once. A send that never started has read nothing, and does not count.
+ */
 export class OneShotUpload implements StreamedUpload {
   _canReplay = true;
   readonly #body: unknown;
@@ -34,14 +40,16 @@ export class OneShotUpload implements StreamedUpload {
   }
 
   _reclaim(stillQueued: boolean): void {
-    // undici destroys the Node stream of an abandoned request when its turn comes.
+    // When an aborted request reaches the front of undici's queue, undici destroys its Node stream.
     this._canReplay = !stillQueued || !isNodeStream(this.#body);
   }
 }
 
 /**
  * An async iterable of a known length, which is how fetch hands over a string, bytes, a blob or a
- * form. It is kept as it is read, and read only as fast as the foremost send goes.
+ * form. Its chunks are recorded as they are read, and each send replays them from the start. The
+ * source is read only when the send that is furthest ahead asks for more, so backpressure is kept,
+ * and hedged sends can share it.
  */
 export class RecordedUpload implements StreamedUpload {
   _canReplay = true;
@@ -86,7 +94,7 @@ export class RecordedUpload implements StreamedUpload {
           "resilientInterceptor: the request's body is longer than its content-length",
         );
       }
-      // A copy, since a source may fill one buffer again and again.
+      // The chunk is copied, because a source may reuse one buffer for all its chunks.
       return { value: typeof chunk === 'string' ? chunk : new Uint8Array(chunk) };
     } catch (error) {
       this._canReplay = false;
@@ -94,6 +102,9 @@ export class RecordedUpload implements StreamedUpload {
     }
   }
 
+  /**
+   * Drops the recording and closes the source, once the call has settled and no send is reading.
+   */
   #releaseIfUnused(): void {
     if (!this.#isClosed || this.#readers) return;
     this.#steps.length = 0;

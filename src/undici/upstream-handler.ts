@@ -14,7 +14,7 @@ import {
 import type { UndiciRequest } from './request.js';
 import { UndiciResponseView } from './response-view.js';
 
-/** The call's side of a send. */
+/** A send that has not ended: what is being sent, and how to settle the transport's promise. */
 interface PendingSend {
   readonly _request: UndiciRequest;
   readonly _send: SendOptions;
@@ -25,18 +25,21 @@ interface PendingSend {
 const originOf = (pending: PendingSend): string =>
   pending._send._origin ?? pending._request._origin;
 
-/** One send, from its dispatch to the end of its response. A subclass is the handler that undici gets. */
+/**
+ * The handler that undici gets for one send, from its dispatch to the end of its response. There is
+ * a subclass for each of undici's two handler APIs.
+ */
 export abstract class UpstreamHandler implements BodyProducer {
   /**
-   * Unset when it is over. undici's own objects outlive a request until a full collection, and
-   * would keep the whole call with them, which costs more than running it.
+   * Unset when the send has ended. undici's own objects refer to this handler until the next full
+   * garbage collection. Keeping the whole call alive for that long costs more than running it.
    */
   #pending: PendingSend | undefined;
   #abortRegistration: AbortRegistration | undefined;
-  /** Whether undici has begun to write it. */
+  /** Whether undici has begun to write the request. Until then, no server can have seen it. */
   #hasStarted = false;
   #waitsForPool = false;
-  /** Why we ended it, if we did. */
+  /** Why we aborted the send, if we did. */
   #abortReason: unknown;
   #context: unknown;
   #head: UndiciResponseHead | undefined;
@@ -48,7 +51,7 @@ export abstract class UpstreamHandler implements BodyProducer {
 
   abstract _resume(): void;
 
-  /** Tells undici to stop, which it can be told only once the request has a connection. */
+  /** Tells undici to abort the request. That is possible only once the request has a connection. */
   protected abstract _abortDispatch(reason: unknown): void;
 
   _start(): void {
@@ -59,7 +62,9 @@ export abstract class UpstreamHandler implements BodyProducer {
     try {
       const hasRoom = request._dispatcher._dispatch(request._optionsFor(send), this);
       request._dispatcherWasBusy = hasRoom === false;
-      // With room in the pool, or nobody ahead, it waits for the origin to accept a connection.
+      // undici does not say what a request waits for. If the pool has room, or none of our sends is
+      // ahead of this one, it waits for the origin to accept a connection, which is service time.
+      // Otherwise it waits for a pooled connection, which is queue time.
       if (hasRoom || !sendsAhead || this.#hasStarted || !this.#pending) return;
       this.#waitsForPool = true;
       trackPoolWait(send._context, 1);
@@ -68,6 +73,7 @@ export abstract class UpstreamHandler implements BodyProducer {
     }
   }
 
+  /** Fails the send at once. If undici has not started it, `_onStart` passes the abort on later. */
   _abort(reason: unknown = requestAbortedError()): void {
     if (!this.#pending) return;
     this.#abortReason = reason;
@@ -83,7 +89,9 @@ export abstract class UpstreamHandler implements BodyProducer {
     this.#pending?._request._relay?._handler.onRequestSent?.();
   }
 
-  /** Comes just before the first byte is written, and again for each redirect that is followed. */
+  /**
+   * undici calls this just before it writes the first byte, and again for each redirect it follows.
+   */
   protected _onStart(context: unknown): void {
     if (!this.#pending) {
       this._abortDispatch(this.#abortReason);
@@ -102,7 +110,7 @@ export abstract class UpstreamHandler implements BodyProducer {
   ): void {
     const pending = this.#pending;
     if (!pending) return;
-    // An interceptor that answers by itself may not have said that it began.
+    // An inner interceptor that responds by itself may not have reported a start.
     if (!this.#hasStarted) this._onStart(undefined);
     const head: UndiciResponseHead = {
       _status: status,
@@ -120,7 +128,7 @@ export abstract class UpstreamHandler implements BodyProducer {
     );
   }
 
-  /** Gives whether there is room for more. */
+  /** Returns false if undici should pause the response. */
   protected _onData(chunk: Uint8Array): boolean {
     return this.#body?._push(chunk) ?? true;
   }

@@ -68,7 +68,7 @@ export function describeComposing({ undici, major, quick }) {
       expect([headers['content-encoding'], await body.text()]).toEqual([undefined, 'plain']);
     });
 
-    it('cache and deduplicate share an answer', async () => {
+    it('cache and deduplicate share a response', async () => {
       const { url, requests } = await serveInTurn(
         reply(200, { 'cache-control': 'max-age=600' }, 'kept'),
       );

@@ -57,7 +57,7 @@ export function describeConnections({ undici, quick }) {
       expect(await call).toBe(`answer ${connections + 1}`);
     });
 
-    it('leaves a hang after it to time out, and to be blamed', async () => {
+    it('leaves a hang after it to time out, and to count as a failure', async () => {
       const api = await exhausted({ attemptTimeout: ifTimed(30), retry: false, ...FRAGILE }, hang);
       const call = errorOf(api.request(api.url, TIMED));
       await sleep(70);
@@ -66,7 +66,7 @@ export function describeConnections({ undici, quick }) {
       await expect(api.request(api.url)).rejects.toThrow(BrokenCircuitError);
     });
 
-    it('ends at the total timeout, blames nobody, and sends nothing later', async () => {
+    it('ends at the total timeout, counts as no failure, and sends nothing later', async () => {
       const api = await exhausted({ totalTimeout: ifTimed(30), ...FRAGILE });
       const call = api.request(`${api.url}/late`, { method: 'POST', body: 'a', ...TIMED });
       await expect(call).rejects.toThrow(TimeoutRejectedError);

@@ -53,7 +53,7 @@ export function describeGlobalFetch({ undici, install }) {
       ['a POST', () => ({ method: 'POST', body: 'order' })],
       ['a stream', () => ({ method: 'PUT', body: streamOf('order'), duplex: 'half' })],
       ['a body over maxBufferBytes', () => ({ method: 'PUT', body: 'order'.repeat(3) })],
-    ])('%s is sent again only if it never left', async (_kind, init) => {
+    ])('%s is sent again only if no byte of it was sent', async (_kind, init) => {
       const { url, requests } = await serveInTurn(503, 200);
       install({ maxBufferBytes: 10 }, { agent: new undici.Agent({ connect: refusingAtFirst(1) }) });
       expect(await text(url, init())).toBe('answer 1');

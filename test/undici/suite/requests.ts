@@ -21,7 +21,7 @@ async function* order() {
 }
 
 export function describeRequests({ undici, major, quick }) {
-  describe('a POST that never left', () => {
+  describe('a POST of which no byte was sent', () => {
     it.each([
       ['a string', () => 'order'],
       ['a Node stream', () => Readable.from(order())],
@@ -153,7 +153,7 @@ export function describeRequests({ undici, major, quick }) {
     });
   });
 
-  it('a stream that was never sent is closed when a fallback answers', async () => {
+  it('a stream that was never sent is closed when a fallback gives the result', async () => {
     const policy = fallback({ value: new Response('spare') });
     const body = Readable.from(order());
     expect(await quick({ policy }).text(await closedUrl(), { method: 'PUT', body })).toBe('spare');
@@ -227,7 +227,7 @@ export function describeRequests({ undici, major, quick }) {
       await eventually(() => expect(open.size).toBe(0));
     });
 
-    it('are refused by name', async () => {
+    it('are checked, and a bad one is named', async () => {
       const { url, requests } = await serveInTurn(200);
       await expect(quick().request(url, { resilience: { retries: 1 } })).rejects.toThrow(
         '"retries"',
@@ -246,7 +246,7 @@ export function describeRequests({ undici, major, quick }) {
     });
 
     if (major >= 8) {
-      it('refuses to fail over, since it has one origin', async () => {
+      it('cannot fail over, since it has one origin', async () => {
         const [own, other] = [await serveInTurn(503), await serveInTurn(200)];
         const policy = quickPolicy({ failover: { origins: [own.url, other.url] } });
         const api = quick({ policy }, { agent: new undici.Pool(own.url) });
@@ -255,7 +255,7 @@ export function describeRequests({ undici, major, quick }) {
       });
     }
 
-    it('sends a token, or refuses if undici does not tell its origin', async () => {
+    it('sends a token, or fails if undici does not tell its origin', async () => {
       const { url, requests } = await serveInTurn(204);
       const auth = { origins: [url], token: () => 't' };
       const { dispatcher } = quick({ auth }, { agent: new undici.Pool(url) });

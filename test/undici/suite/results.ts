@@ -119,7 +119,7 @@ export function describeResults({ undici, quick }) {
     const counting = () =>
       serve((_request, response, { number }) => response.setHeader('x-a', 'é').end(`${number}`));
 
-    it('shares one answer, with its headers', async () => {
+    it('shares one response, with its headers', async () => {
       const { url, requests } = await counting();
       const { request } = quick({ policy: policy() });
       const signal = () => new AbortController().signal;
