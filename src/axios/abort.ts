@@ -3,13 +3,16 @@ import type { AxiosCancelToken } from './protocol.js';
 
 type Listener = (this: unknown, event: { type: string }) => void;
 
-/** Ends one send. */
+/** Aborts one send. */
 export interface AbortControllerLike {
   readonly signal: unknown;
   abort(reason: unknown): void;
 }
 
-/** All that axios's own adapters use of a signal. A real one would cost more than the policy. */
+/**
+ * An abort controller and its signal in one object, with only the members that axios's built-in
+ * adapters use. A real `AbortController` would cost more than the policy.
+ */
 export class LightAbortController implements AbortControllerLike {
   aborted = false;
   reason: unknown = undefined;
@@ -37,7 +40,10 @@ export class LightAbortController implements AbortControllerLike {
 
 const tokenScopes = new WeakMap<AxiosCancelToken, CancelScope>();
 
-/** One for all the calls of a token, which so gets one listener however long it lives. */
+/**
+ * The scope that aborts when a cancel token does. All the calls that use the token share it, so a
+ * long-lived token gets one listener, and not one for each call.
+ */
 export function scopeOf(token: AxiosCancelToken): CancelScope {
   const known = tokenScopes.get(token);
   if (known) return known;

@@ -13,8 +13,9 @@ export interface ErrorClasses {
 }
 
 /**
- * A twin of the user's instance, without its defaults and interceptors. Only an instance can turn
- * an adapter's name into the adapter, and this one does so for the user's own copy of axios.
+ * Calls axios's adapters directly, through a second instance that has none of the user's defaults
+ * or interceptors. Only an instance can turn an adapter's name into the adapter, and one made from
+ * the user's instance does so with the user's own copy of axios.
  */
 export class AdapterInvoker {
   readonly #instance: Instance;
@@ -28,12 +29,18 @@ export class AdapterInvoker {
     blank.interceptors.request.use(unwrap, null, { synchronous: true });
   }
 
-  /** Hands a finished config to its adapter. It travels in a function, so as not to be merged again. */
+  /**
+   * Hands a finished config to its adapter. It is wrapped in a function, which the instance's one
+   * interceptor unwraps, so that axios does not merge it with defaults again.
+   */
   _send(config: Config): Promise<AxiosResponse> {
     return this.#instance.request({ _unwrap: () => config });
   }
 
-  /** With its `params`. If axios refuses the URL, it is empty, and the send tells why. */
+  /**
+   * The request's URL, including its `params`. If axios finds the URL invalid, this returns `''`,
+   * and the send then fails with axios's own error.
+   */
   _urlOf({ baseURL, url, allowAbsoluteUrls, params, paramsSerializer }: Config): string {
     try {
       const parts = { baseURL, url, allowAbsoluteUrls, params, paramsSerializer };
@@ -43,7 +50,11 @@ export class AdapterInvoker {
     }
   }
 
-  /** An instance does not show them, but a request that is aborted already fails with one. */
+  /**
+   * Finds `AxiosError` and `CanceledError`, which an instance does not expose. A request that is
+   * already aborted fails with a `CanceledError` before anything is sent, and `AxiosError` is its
+   * base class.
+   */
   _errorClasses(): Promise<ErrorClasses> {
     const aborted = { signal: { aborted: true } } as unknown as Config;
     return (this.#errors ??= this._send(aborted).catch((error: unknown) => {
@@ -56,7 +67,7 @@ export class AdapterInvoker {
   }
 }
 
-/** axios's own tests of its adapters. */
+/** Whether a built-in adapter works in this runtime, by the same checks that axios makes. */
 function isAvailable(name: string): boolean {
   if (name === 'xhr') return typeof XMLHttpRequest !== 'undefined';
   const process = getProperty(globalThis, 'process');
@@ -65,7 +76,7 @@ function isAvailable(name: string): boolean {
 
 const DEFAULT_ADAPTERS = ['xhr', 'http', 'fetch'];
 
-/** The name of the adapter that axios will pick, or `undefined` for one of the user's. */
+/** The name of the built-in adapter that axios will pick, or `undefined` for a custom adapter. */
 export function adapterNameOf(config: Config): string | undefined {
   const adapters = config.adapter ?? DEFAULT_ADAPTERS;
   for (const adapter of Array.isArray(adapters) ? adapters : [adapters]) {

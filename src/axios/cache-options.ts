@@ -1,8 +1,9 @@
-// What `httpCacheKey` must know of a request beside its URL and headers, in the terms of fetch.
+// `httpCacheKey` reads a request's options as those of fetch, to decide whether two callers may
+// share a response. This file translates an axios config into that form.
 import type { Config } from './protocol.js';
 import { readableClass } from './response-body.js';
 
-/** The options by which axios's own adapters reach another server, or give another answer. */
+/** The options with which a built-in adapter may reach another server, or give another response. */
 const IN_CACHE_KEY = [
   'beforeRedirect',
   'decompress',
@@ -23,17 +24,18 @@ const IN_CACHE_KEY = [
   'transport',
 ];
 
-/** Options that are looked at elsewhere, or that change no answer. */
+/** Options that are taken into account elsewhere, or that cannot change the response. */
 const NOT_IN_CACHE_KEY =
   /^(adapter|allowAbsoluteUrls|auth|baseURL|cancelToken|data|env|fetchOptions|formSerializer|headers|on\w+Progress|params(Serializer)?|parseReviver|resilience|signal|timeout\w*|transform\w+|transitional|url|validateStatus)$/;
 
 export function fetchOptionsOf(config: Config, adapterName: string | undefined): RequestInit {
-  // An adapter of the user's may read any option at all.
+  // A custom adapter may read any option, so all count except those known not to matter.
   const names = adapterName
     ? IN_CACHE_KEY
     : Object.keys(config).filter((name) => !NOT_IN_CACHE_KEY.test(name));
   const options: Record<string, unknown> = { ...config.fetchOptions, body: config.data };
-  // Under a name of their own, which also keeps fetch's entries apart: axios's text is decoded.
+  // Nesting them under `axios` also keeps axios's entries apart from fetch's. They must not be
+  // shared, because axios has already decoded a text body.
   options.axios = Object.fromEntries(names.map((name) => [name, config[name]]));
   options.adapter = adapterName;
   options.agent ??= config.httpsAgent ?? config.httpAgent ?? config.transport;
@@ -42,7 +44,10 @@ export function fetchOptionsOf(config: Config, adapterName: string | undefined):
   return options;
 }
 
-/** Whether it adds a cookie's value, or wants `data` of a kind that no stored body gives. */
+/**
+ * Whether a request must get no cache key. That is so if axios adds a cookie's value to it (the
+ * XSRF token), or if its `responseType` cannot be made from a stored body.
+ */
 export function isUncacheable(config: Config, adapterName: string | undefined): boolean {
   const { withXSRFToken, responseType = 'json' } = config;
   if (withXSRFToken) return true;

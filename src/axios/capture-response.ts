@@ -1,4 +1,6 @@
-// The fetch adapter keeps its `Response` to itself, so the fetch that it calls takes a note of it.
+// axios's fetch adapter does not expose the `Response` that it got. We need it to learn of
+// redirects and to free the connection, so the adapter is given a fetch that records each response
+// under its `Request`.
 import { isObject } from '../engine/index.js';
 import type { Config } from './protocol.js';
 
@@ -12,7 +14,10 @@ const capturingFetch =
     return response;
   };
 
-/** One for each fetch of the user's, since axios keeps an adapter for good for every one it sees. */
+/**
+ * One wrapper for each of the user's fetch functions. axios makes an adapter for every fetch that
+ * it sees and keeps it for ever, so a new wrapper for each send would leak.
+ */
 const capturingFetches = new WeakMap<object, typeof fetch>();
 
 export function captureResponses(config: Config): void {
@@ -23,6 +28,6 @@ export function captureResponses(config: Config): void {
   config.env = { ...config.env, fetch: capturingFetches.get(key) };
 }
 
-/** `nativeRequest` is the `request` of axios's response or error. */
+/** `nativeRequest` is the `request` property of axios's response or error. */
 export const capturedResponseOf = (nativeRequest: unknown): Response | undefined =>
   responses.get(nativeRequest as object);

@@ -1,18 +1,25 @@
-// The errors of a send are axios's own. They only have to lead to the right config.
+// When a send fails, the caller gets axios's own error. But that error refers to the copy of the
+// config that was made for the send, so it is changed to refer to the caller's config.
 import { getProperty, isObject } from '../engine/index.js';
 import type { Config } from './protocol.js';
 
-/** Told from those of a hook that itself uses axios, which are left as they are. */
+/** The errors that came from our sends. Others, as from a hook that uses axios, are left alone. */
 const sendErrors = new WeakSet();
 
-/** The request holds the headers that were sent. Loggers pass over what is not enumerable. */
+/**
+ * Makes `request` non-enumerable, so that loggers skip it. It holds the headers that were sent,
+ * including `auth`'s token.
+ */
 export function hideRequest(holder: object): void {
   if (Object.hasOwn(holder, 'request')) {
     Object.defineProperty(holder, 'request', { enumerable: false });
   }
 }
 
-/** Gives an error the caller's config in place of the send's, which is not fit to be used again. */
+/**
+ * Gives an error the caller's config in place of the send's. Interceptors often send an error's
+ * config again, and the send's has our signal and `validateStatus`, and lacks the transforms.
+ */
 export function restoreCallerConfig(error: object, config: Config, hasToken: boolean): void {
   if (!getProperty(error, 'config')) return;
   sendErrors.add(error);
@@ -28,14 +35,17 @@ function copyWith(original: object, changes: object): object {
   return Object.assign(copy, changes);
 }
 
-/** The same error, or a copy if it is that of another caller with whom a cache shared a load. */
+/**
+ * The error to throw to the caller who gave `config`. Callers who shared a cache's load also share
+ * its error, so each of the others gets a copy that refers to its own config.
+ */
 export function errorForCaller(error: unknown, config: Config): unknown {
   if (!isObject(error) || !sendErrors.has(error) || getProperty(error, 'config') === config)
     return error;
   const response = getProperty(error, 'response');
   const copy = copyWith(error, { config });
   if (isObject(response)) Object.assign(copy, { response: copyWith(response, { config }) });
-  // Newer engines keep it behind a getter that works on the original alone.
+  // Newer JavaScript engines keep `stack` behind a getter that works only on the original error.
   const stack = { value: getProperty(error, 'stack'), writable: true, configurable: true };
   return Object.defineProperty(copy, 'stack', stack);
 }

@@ -1,9 +1,10 @@
+// Conversions between axios's forms of headers and the standard `Headers`.
 import type { AxiosHeaders, Config } from './protocol.js';
 
-/** What axios strips from a value, and `Headers` would refuse. */
+/** The characters that axios strips from a value, and for which `Headers` may throw. */
 const INVALID_VALUE_CHARS = /[^\t -~\x80-\xff]/g;
 
-/** `Headers` takes no other names, though a lenient parser does. */
+/** The names that `Headers` accepts. A lenient HTTP parser may let others through. */
 const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
 
 const isSent = (value: unknown): boolean =>
@@ -17,7 +18,7 @@ const textsOf = (value: unknown): string[] =>
 export const headerTextOf = (value: unknown): string | undefined =>
   isSent(value) ? textsOf(value).join(', ') : undefined;
 
-/** From `AxiosHeaders`, or the plain object of an adapter of the user's. */
+/** Converts `AxiosHeaders`, or the plain object that a custom adapter may give. */
 export function toHeaders(given: unknown): Headers {
   const headers = new Headers();
   const pairs = given instanceof Headers ? given : Object.entries(given ?? {});
@@ -28,7 +29,7 @@ export function toHeaders(given: unknown): Headers {
   return headers;
 }
 
-/** As an adapter gives them: Node's has a list for `set-cookie`. */
+/** A response's headers in the form that adapters give. As in Node, `set-cookie` is a list. */
 export function recordOf(headers: Headers): Record<string, string | string[]> {
   const record: Record<string, string | string[]> = Object.fromEntries(headers);
   const cookies = [...headers].filter(([name]) => name === 'set-cookie');
@@ -43,7 +44,10 @@ export function basicAuthOf({ auth }: Config): string | undefined {
   return `Basic ${btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join(''))}`;
 }
 
-/** Makes `headers` say what `wanted` does. What is unchanged keeps its case, and its list of values. */
+/**
+ * Changes `headers` to match `wanted`. A header that matches already is left alone, so it keeps the
+ * case of its name and its list of values.
+ */
 export function syncHeaders(headers: AxiosHeaders, wanted: Headers): void {
   for (const [name] of [...headers]) if (!wanted.has(name)) headers.delete(name);
   for (const [name, value] of wanted) {

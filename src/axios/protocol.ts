@@ -1,11 +1,11 @@
-// The parts of axios that are used, by shape, so that neither it nor its types are needed.
+// The parts of axios that we use, declared by shape so that neither axios nor its types are needed.
 import type { HttpCallOptions } from '../http/options.js';
 
 export const NAME = 'resilientAxios';
 
 export type Adapter = (config: Config) => Promise<AxiosResponse>;
 
-/** A value of `false` or `null` keeps axios from sending a header of its own under that name. */
+/** A value of `false` or `null` stops axios from sending its default header of that name. */
 export interface AxiosHeaders extends Iterable<[string, unknown]> {
   get(name: string): unknown;
   set(name: string, value: unknown, rewrite?: boolean): unknown;

@@ -1,4 +1,4 @@
-// A request's `data`, after axios's transforms.
+// Keeps a request's `data`, as axios's transforms left it, so that it can be sent more than once.
 import { getProperty, hasMethod, isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import type { SendOptions } from '../http/transport.js';
@@ -12,10 +12,15 @@ interface NodeForm {
   getHeaders(): Record<string, string>;
 }
 
-/** Streams that have been sent. An interceptor that retries passes the same one in a new call. */
+/**
+ * Streams that have been sent or cancelled. An interceptor that retries passes the same stream in a
+ * new call, which must fail rather than send an empty or partial body.
+ */
 const usedStreams = new WeakSet();
 
-/** Whether it is such a form, and is all in memory: none of its parts is a stream. */
+/**
+ * Whether `data` is a `form-data` form that is all in memory, so that no part of it is a stream.
+ */
 const isInMemoryNodeForm = (data: object): data is NodeForm =>
   hasMethod(data, 'getBuffer') &&
   hasMethod(data, 'getHeaders') &&
@@ -24,11 +29,11 @@ const isInMemoryNodeForm = (data: object): data is NodeForm =>
   (data as NodeForm)._streams.every((part) => !isObject(part) || ArrayBuffer.isView(part)) &&
   Object.keys((data as NodeForm).getHeaders()).join() === 'content-type';
 
-/** The body as it was at the call. */
+/** A copy of the body as it was when the call began. A stream is not copied, and is sent once. */
 export class AxiosRequestBody {
   readonly _isStream: boolean = false;
   #data: unknown;
-  /** Set for a form that has been encoded. */
+  /** The content type, with its boundary, of a form that has been encoded. */
   #type: string | undefined;
 
   constructor(data: object) {
@@ -43,12 +48,16 @@ export class AxiosRequestBody {
       this.#data = data;
       this._isStream = true;
     } else if (ArrayBuffer.isView(data) && hasMethod(data, 'readUInt8')) {
-      // Still a `Buffer`, as the http adapter insists. A `Buffer`'s own `slice` makes no copy.
+      // The copy must be a `Buffer` too, because the http adapter insists on one. `Uint8Array`'s
+      // `slice` makes such a copy, whereas a `Buffer`'s own shares the memory.
       this.#data = Uint8Array.prototype.slice.call(data);
     } else this.#data = snapshotBody(data as BodyInit);
   }
 
-  /** Puts it into the config of one send. */
+  /**
+   * Puts the body into the config of one send. If a server may compare two sends, a form is encoded
+   * once, so that they have the same bytes.
+   */
   _applyTo(config: Config, send: SendOptions): void {
     const data = this.#data;
     if (this._isStream) this.#markUsed();
@@ -68,12 +77,12 @@ export class AxiosRequestBody {
 
   #markUsed(): void {
     const data = this.#data as object;
-    // Any other iterable may well begin afresh.
+    // Other iterables may start again each time they are iterated, so a new call may use them.
     if (['pipe', 'getReader', 'next'].some((method) => hasMethod(data, method)))
       usedStreams.add(data);
   }
 }
 
-/** axios uses a boundary that the caller has named, so every send is alike as it is. */
+/** If the caller has named a boundary, axios uses it, so all sends have the same bytes already. */
 const hasBoundary = ({ headers }: Config): boolean =>
   /boundary=/i.test(headerTextOf(headers.get('content-type')) ?? '');

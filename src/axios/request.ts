@@ -9,24 +9,27 @@ import { basicAuthOf, headerTextOf, syncHeaders, toHeaders } from './headers.js'
 import type { Config } from './protocol.js';
 import { AxiosRequestBody } from './request-body.js';
 
-/** What is seen to once for the call, and not by each send. */
+/** Options that apply once to the whole call, and so are left out of each send's config. */
 const PER_CALL_OPTIONS = ['transformRequest', 'transformResponse', 'cancelToken'];
 
 const isHttpUrl = (url: unknown): url is string =>
   typeof url === 'string' && /^https?:\/\/[^/\\]/.test(url);
 
-/** The one of `baseURL` and `url` that plainly names the origin, if one does. */
+/**
+ * Whichever of `baseURL` and `url` clearly holds the origin, if either does. It lets most calls
+ * find their origin without building the full URL.
+ */
 function urlWithOrigin({ baseURL, url = '' }: Config): string | undefined {
   if (!baseURL) return isHttpUrl(url) ? url : undefined;
   const isRelative = typeof url === 'string' && !/^([^/]*:)?\/\//.test(url);
   return isRelative && isHttpUrl(baseURL) ? baseURL : undefined;
 }
 
-/** Without a prototype, as axios wants it: any other it would copy once more. */
+/** Copies a config. The copy has no prototype, because axios would otherwise copy it once more. */
 function copyOf(config: Config): Config {
   const copy = Object.create(null) as Config;
   for (const key in config) if (!PER_CALL_OPTIONS.includes(key)) copy[key] = config[key];
-  // Adapters of the user's may keep their state under symbols.
+  // Custom adapters may keep their state under symbols.
   for (const key of Object.getOwnPropertySymbols(config)) {
     Reflect.set(copy, key, Reflect.get(config, key));
   }
@@ -38,17 +41,17 @@ function copyOf(config: Config): Config {
 export class AxiosRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
-  /** Unset for an adapter of the user's. */
+  /** Unset for a custom adapter. */
   readonly _adapterName: string | undefined;
-  /** Whether the call has the option `stream`. */
+  /** Whether our `stream` option is on for this call. */
   _hasStreamOption = false;
   readonly #invoker: AdapterInvoker;
-  /** The caller's own, which responses and errors lead to. */
+  /** The config that the caller's response or error must refer to. */
   readonly #callerConfig: Config;
-  /** The same, until the caller gets that back. */
+  /** The config from which sends are made. It is the caller's until `_snapshotConfig` copies it. */
   #config: Config;
   readonly #body: AxiosRequestBody | undefined;
-  /** What the URL was resolved against, if it may be relative. */
+  /** The base against which the URL is resolved. Unset if the URL is known to be absolute. */
   readonly #base: string | undefined;
   #url: string | undefined;
 
@@ -85,7 +88,10 @@ export class AxiosRequest extends OutgoingRequest {
     return basic ?? headerTextOf(this.#config.headers.get(name));
   }
 
-  /** axios's `auth` shows as the header that it becomes, so every rule on credentials holds for it. */
+  /**
+   * axios's own `auth` option is shown as the `Authorization` header that it becomes, so that every
+   * rule about credentials applies to it.
+   */
   _copyHeaders(): Headers {
     const headers = toHeaders(this.#config.headers);
     const basic = basicAuthOf(this.#config);
@@ -105,12 +111,15 @@ export class AxiosRequest extends OutgoingRequest {
     this.#body?._cancel(reason);
   }
 
-  /** The caller is about to get its config back, and may change it while a cache's load goes on. */
+  /**
+   * Called before the caller gets its config back. The caller may then change it, while a cache's
+   * load that outlives the call still makes sends from it.
+   */
   _snapshotConfig(): void {
     this.#config = copyOf(this.#config);
   }
 
-  /** What the adapter gets for one send. Always a copy, since adapters change theirs. */
+  /** The config for one send. It is always a copy, because adapters change the config they get. */
   _configFor(send: SendOptions): Config {
     const config = copyOf(this.#config);
     if (send._headers) {
@@ -126,7 +135,8 @@ export class AxiosRequest extends OutgoingRequest {
     if (send._origin && !this._router?._sharesCredentials) {
       config.withXSRFToken = undefined;
       for (const name of config.sensitiveHeaders ?? []) {
-        // Unless `beforeAttempt` or `auth` has given this origin one of its own.
+        // Only the caller's value is dropped. One from `beforeAttempt` or `auth` is for this
+        // origin.
         const isCallers = config.headers.get(name) === this.#config.headers.get(name);
         if (isCallers) config.headers.delete(name);
       }

@@ -1,4 +1,9 @@
-// Only so that the compiler finds the module that is augmented below.
+// A request interceptor replaces each config's adapter with one that runs the policy. For each
+// send, `AxiosTransport` calls the real adapter through an `AdapterInvoker`, and shows its response
+// to the policies as an `AxiosResponseView`. result.ts turns the final outcome back into what axios
+// expects from an adapter.
+//
+// The empty import lets the compiler find the module that is augmented below.
 import type {} from 'axios';
 import { check, getProperty, hasMethod, type Policy, type Rule } from '../engine/index.js';
 import { HttpClient } from '../http/client.js';
@@ -13,18 +18,26 @@ import { AxiosTransport } from './transport.js';
 
 declare module 'axios' {
   interface AxiosRequestConfig {
-    /** As for `execute`. Its `canRepeat` and `stream` override those of `resilientAxios`. */
+    /**
+     * Options for this call, as `execute` takes them. A `canRepeat` or `stream` given here
+     * overrides the one given to `resilientAxios`.
+     */
     resilience?: HttpCallOptions;
   }
 }
 
-/** Those of `resilientFetch`, but for `fetch`. Policies see each answer as a `Response`. */
+/**
+ * The options of `resilientFetch`, except `fetch`. Policies see axios's responses as `Response`
+ * objects.
+ */
 export type ResilientAxiosOptions = HttpClientOptions<Response>;
 
 export interface ResilientAxios {
-  /** What the instance's calls go through, to subscribe to or describe. */
+  /**
+   * The policy that runs the instance's calls. Use it to subscribe to events, or to describe it.
+   */
   readonly policy: Policy<Response, Response>;
-  /** Leaves later calls to axios alone. Those under way keep the policy. */
+  /** Removes the policy from the instance. Calls that are under way keep it. */
   readonly detach: () => void;
 }
 
@@ -35,7 +48,10 @@ const INSTANCE: Rule = [
     hasMethod(getProperty(getProperty(value, 'interceptors'), 'request'), 'use'),
 ];
 
-/** Makes an axios instance retry, time out and fail fast, and never repeat what it must not. */
+/**
+ * Makes an axios instance retry, time out and fail fast. It repeats a request only when that is
+ * safe.
+ */
 export function resilientAxios(
   instance: { readonly interceptors: { readonly request: object }; readonly getUri: object },
   options: ResilientAxiosOptions = {},
@@ -59,7 +75,9 @@ export function resilientAxios(
     if (request._hasStreamOption) checkStreamable(request);
     const signal = (config.signal ?? null) as AbortSignal | null;
     const token = cancelToken && scopeOf(cancelToken);
-    // A call follows its `own` scope if it has a signal too; without one, it would take it over.
+    // All the calls that use a cancel token share its scope. A call with a signal only links to the
+    // scope that it is passed, but one without would use it as its own. So that call gets the
+    // scope's signal instead.
     const running = signal
       ? client._call(request, resilience, signal, token)
       : client._call(request, resilience, token?.signal);
@@ -69,9 +87,13 @@ export function resilientAxios(
     );
   }
 
-  /** The policy takes the adapter's place: inside all interceptors and transforms, which so run once. */
+  /**
+   * Puts the policy in the adapter's place. That is inside all interceptors and transforms, so they
+   * run once for a call, and not for each attempt.
+   */
   function wrapAdapter(config: Config): Config {
-    // A config that is used again may never have reached its adapter.
+    // A reused config still has our adapter if its earlier call never got as far as running it.
+    // Unwrap that one, so that policies do not nest.
     const { _inner: inner = config.adapter } = Object(config.adapter) as { _inner?: Adapter };
     const adapter: Adapter = (final) => call(Object.assign(final, { adapter: inner }));
     config.adapter = Object.assign(adapter, { _inner: inner ?? null });

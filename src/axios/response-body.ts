@@ -1,4 +1,5 @@
-// A response's `data` as a source of bytes, and the way back.
+// Converts an axios response's `data` to a `Source` of bytes, and a `Source` back to a stream of
+// the kind that an adapter gives.
 import {
   closeStream,
   getProperty,
@@ -30,12 +31,12 @@ export async function bytesOf(data: unknown): Promise<Uint8Array> {
   }
   if (hasMethod(data, 'arrayBuffer')) return new Uint8Array(await (data as Blob).arrayBuffer());
   if (getProperty(data, 'byteLength') !== undefined) return new Uint8Array(data as ArrayBuffer);
-  // An adapter of the user's may give parsed data.
+  // A custom adapter may give data that is already parsed.
   const text = isObject(data) ? JSON.stringify(data) : ((data ?? '') as string);
   return new TextEncoder().encode(text);
 }
 
-/** Data that axios has read to its end. */
+/** A body that axios has already read into memory. */
 export class BufferedBody implements Source {
   readonly #data: unknown;
   #isRead = false;
@@ -72,7 +73,8 @@ export class StreamBody implements Source {
 
   _close(reason: unknown): Promise<unknown> {
     if (hasMethod(this.#stream, 'on')) (this.#stream as Readable).on('error', ignore);
-    // The streams in which axios wraps a body do not all pass their end on to the connection.
+    // Closing the stream is not enough. axios wraps a body in other streams, and not all of them
+    // close the connection when they are closed.
     this.#controller.abort(reason);
     if (this.#source) void this.#source._close(reason);
     else closeStream(this.#stream);
@@ -80,7 +82,10 @@ export class StreamBody implements Source {
   }
 }
 
-/** Node's `Readable`, from any stream that descends from it, or else from the runtime. */
+/**
+ * Finds Node's `Readable` without importing it, since this code also runs in browsers. It is taken
+ * from the prototype chain of `sample`, or else from `process.getBuiltinModule`.
+ */
 export function readableClass(sample: unknown): ReadableClass | undefined {
   let found: unknown;
   for (let prototype = sample; isObject(prototype); prototype = Object.getPrototypeOf(prototype)) {
@@ -91,12 +96,15 @@ export function readableClass(sample: unknown): ReadableClass | undefined {
   return found as ReadableClass | undefined;
 }
 
-/** A stream of the kind that the adapter gives. `sample` is one that it gave, if there is any. */
+/**
+ * Wraps `body` in the kind of stream that the adapter gives, a Node stream or a web stream.
+ * `sample` is a stream from that adapter. If there is none, `isNode` decides.
+ */
 export function toAdapterStream(sample: unknown, isNode: boolean, body: Source): object {
   const Readable = (sample ? !isWebStream(sample) : isNode) && readableClass(sample);
   if (!Readable) return streamOf(() => body);
   return new Readable({
-    // Nothing is read ahead, since a failure would discard it.
+    // Nothing is read ahead, because a Node stream that fails drops the chunks in its buffer.
     highWaterMark: 0,
     read() {
       Promise.resolve(body._read()).then(

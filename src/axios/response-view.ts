@@ -4,20 +4,21 @@ import type { Source } from '../stream/source.js';
 import { toHeaders } from './headers.js';
 import type { AxiosResponse } from './protocol.js';
 
-/** What one send got. */
+/** The adapter's response to one send, and what we know about that send. */
 export interface AdapterResult {
-  /** The adapter's, before any transform. */
+  /** The response as the adapter gave it, before any transform. */
   readonly _response: AxiosResponse;
+  /** The final URL after a redirect, `''` if one cannot be ruled out, or else `undefined`. */
   readonly _redirectedTo: string | undefined;
   readonly _urlOf: () => string;
-  /** Whether the adapter asked `validateStatus`. One of the user's need not. */
+  /** Whether the adapter called `validateStatus`. A custom adapter need not. */
   readonly _usesValidateStatus: boolean;
   readonly _hasToken: boolean;
-  /** Whether the call has the option `stream`, and so may resume the body. */
+  /** Whether our `stream` option is on for the call, so that the body may be resumed. */
   readonly _hasStreamOption: boolean;
 }
 
-/** What policies see of axios's response. */
+/** The `Response` that policies see in place of axios's response. */
 export class AxiosResponseView extends LazyResponse {
   readonly #adapterResult: AdapterResult;
   #headers: Headers | undefined;
@@ -63,13 +64,17 @@ export class AxiosResponseView extends LazyResponse {
   }
 }
 
-/** The http adapter deletes the header of what it decodes, but such a body cannot be resumed. */
+/**
+ * The `Content-Encoding` that the http adapter deleted when it decompressed the body. Such a body
+ * must not be resumed, because a range counts compressed bytes, and we see only decompressed ones.
+ */
 function hiddenEncodingOf({ data, request, headers }: AxiosResponse): string | undefined {
   if (isWebStream(data) || data === request || getProperty(headers, 'content-encoding'))
     return undefined;
   const raw = getProperty(getProperty(request, 'res') ?? data, 'rawHeaders') as
     string[] | undefined;
-  // Over HTTP/2 no trace is left of it, beyond that the body has been piped through something.
+  // HTTP/2 leaves no raw headers to read. The body has been piped through something, so it may have
+  // been decompressed.
   if (!raw) return getProperty(request, 'sentHeaders') ? 'unknown' : undefined;
   const at = raw.findIndex((text, i) => i % 2 === 0 && /^content-encoding$/i.test(text));
   return at < 0 ? undefined : raw[at + 1];

@@ -1,4 +1,5 @@
-// A call's outcome as an adapter must give it, whether axios received it or a policy made it.
+// Turns a call's outcome into what axios expects from an adapter. The outcome either came from the
+// real adapter, or was made by a policy such as a cache or a fallback.
 import {
   dispose,
   getProperty,
@@ -18,13 +19,16 @@ import type { AxiosRequest } from './request.js';
 import { StreamBody, toAdapterStream } from './response-body.js';
 import { AxiosResponseView } from './response-view.js';
 
-/** The caller's signal reaches a body only for as long as the response that policies saw lives. */
+/**
+ * Keeps the response that policies saw alive for as long as the caller holds its stream. The
+ * caller's signal stops reaching a body once that response has been garbage collected.
+ */
 const resultsByData = new WeakMap<object, Response>();
 
 const invalidResultError = (what: string): TypeError =>
   new TypeError(`${NAME}: a policy must answer with an unread Response; got ${what}`);
 
-/** Settles as axios's own adapters do, by `validateStatus`. */
+/** Returns the response, or rejects if `validateStatus` says so, as the built-in adapters do. */
 export function settleWithResult(
   result: unknown,
   request: AxiosRequest,
@@ -47,7 +51,8 @@ export function settleWithError(
 ): never {
   const config = request._callerConfig;
   request._snapshotConfig();
-  // axios transforms the `response` of any error in place, which a `Response` does not allow.
+  // axios transforms the `response` of any error in place. A `Response` is read-only, so it is
+  // replaced with an axios response.
   const errorResponse = getProperty(error, 'response');
   if (isResponse(errorResponse)) {
     const value =
@@ -86,8 +91,9 @@ function fromView(view: AxiosResponseView, config: Config, invoker: AdapterInvok
   if (view._adapterResult._hasToken) hideRequest(response);
   if (!view._isStream) return response;
   const body = view._take();
-  // Node's stream is given out as it is, if it can be. The fetch adapter's cannot be cancelled
-  // while it waits, once that adapter has been given a signal.
+  // A Node stream is returned as it is, unless a policy has replaced the body. The fetch adapter's
+  // web stream is always wrapped: once that adapter has been given a signal, its stream cannot be
+  // cancelled while it waits for a chunk.
   if (!(body instanceof StreamBody) || isWebStream(response.data)) {
     response.data = toAdapterStream(response.data, false, withCanceledError(body, config, invoker));
   }
@@ -95,7 +101,7 @@ function fromView(view: AxiosResponseView, config: Config, invoker: AdapterInvok
   return response;
 }
 
-/** A body that fails with axios's own error once its caller has aborted. */
+/** Wraps a body so that it fails with axios's `CanceledError` after the caller has aborted. */
 const withCanceledError = (body: Source, config: Config, invoker: AdapterInvoker): Source => ({
   async _read() {
     try {
@@ -116,7 +122,7 @@ const headOf = ({ status, statusText, headers }: Response, config: Config): Axio
   config,
 });
 
-/** From a cache's or a fallback's `Response`. */
+/** Makes an axios response from a `Response` that a cache or a fallback gave. */
 async function fromPolicyResponse(
   result: unknown,
   request: AxiosRequest,

@@ -43,9 +43,11 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView
     if (request._adapterName === 'fetch') captureResponses(config);
     const isLimited = this.#hasBufferOption && limitContentLength(config, send._maxBufferBytes);
     let usesValidateStatus = false;
-    // Every status is a result to the policies. The caller's function judges only the last.
+    // Policies must get every status as a result. The caller's `validateStatus` is applied later,
+    // to the final response only.
     const acceptAll = (): boolean => (usesValidateStatus = true);
     config.validateStatus = acceptAll;
+    // A custom adapter may use any part of a signal, so it gets a real one.
     const controller: AbortControllerLike = request._adapterName
       ? new LightAbortController()
       : new AbortController();
@@ -60,10 +62,11 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView
       unregister(registration);
       if (scope?.aborted) throw scope.reason;
       const nativeRequest = getProperty(error, 'request');
-      // After a redirect, the connection that failed is the second server's.
+      // After a redirect, a failed connection is the second server's. The first one got the
+      // request.
       const isDirect = redirects._redirectedTo(nativeRequest, urlOf) === undefined;
       if (isDirect && failedBeforeSending(error)) send._markNotSent();
-      // The fetch adapter leaves the connection of a response that it refuses open.
+      // When the fetch adapter throws after it got a response, it leaves the connection open.
       dispose(returned(capturedResponseOf(nativeRequest)));
       if (isLimited && isOverLimit(error)) {
         throw bodyTooLarge(NAME, 'the response', send._maxBufferBytes);
@@ -99,14 +102,17 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView
   ) => {
     if (view._isStream)
       return (await bufferChunks(BODIES, view, maxBytes, scope)) as AxiosResponseView;
-    // Not every adapter knows `maxContentLength`. Theirs can only be measured afterwards.
+    // Not every adapter enforces `maxContentLength`, so the size is also checked after reading.
     const { data } = view._adapterResult._response;
     const { length } = typeof data === 'string' ? data : await bytesOf(data);
     return length > maxBytes ? undefined : view;
   };
 }
 
-/** Has axios keep to `maxBufferBytes` as it reads, unless the caller's own limit is lower. */
+/**
+ * Makes axios enforce `maxBufferBytes` as it reads, unless the response is a stream or the caller's
+ * own limit is as low. Returns whether it set the limit.
+ */
 function limitContentLength(config: Config, maxBytes: number): boolean {
   const callerLimit = config.maxContentLength ?? -1;
   if (config.responseType === 'stream' || (callerLimit >= 0 && callerLimit <= maxBytes))

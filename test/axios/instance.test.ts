@@ -62,7 +62,7 @@ describe.each(ADAPTERS)('with the %s adapter', (adapter) => {
     expect(error.response.config).toBe(error.config);
   });
 
-  it('validateStatus judges the last response only, and does not stop retries', async () => {
+  it('validateStatus sees the last response only, and does not stop retries', async () => {
     const { url, requests } = await serveInTurn(503, 503, 503, 503, 200);
     const api = quickAxios({ adapter });
     const validateStatus = vi.fn((status) => status === 503);
@@ -286,7 +286,7 @@ describe('attaching', () => {
   });
 });
 
-describe('a call is refused by name', () => {
+describe('a call fails with an error that names the option', () => {
   it.each([
     [{ stream: true }, {}, "stream needs responseType: 'stream'"],
     [{}, { resilience: { stream: true } }, "stream needs responseType: 'stream'"],

@@ -83,7 +83,7 @@ describe.each(ADAPTERS)('with the %s adapter', (adapter) => {
     expect({ url, headers: [headers.authorization, headers['x-member']] }).toEqual(wanted);
   });
 
-  it('a stream that was sent is refused when an interceptor sends its config again', async () => {
+  it('a stream that was sent fails the call when an interceptor sends its config again', async () => {
     const { url, requests } = await serveInTurn(503, 200);
     const api = quickAxios({ adapter });
     api.interceptors.response.use(null, (error) =>
@@ -157,7 +157,7 @@ describe('with the http adapter alone', () => {
     expect(beforeRedirect).toHaveBeenCalledOnce();
   });
 
-  it('a request over socketPath is retried, and is refused a failover', async () => {
+  it('a request over socketPath is retried, and cannot fail over', async () => {
     const folder = mkdtempSync(join(tmpdir(), 'lorikeet-axios-'));
     const socketPath = join(folder, 'socket');
     const statuses = [503, 200, 503];
