@@ -1,6 +1,6 @@
 export type Detach = () => void;
 
-/** One function that undoes all of these, the first time it is called. */
+/** Combines detach functions into one. Calling it a second time does nothing. */
 export function detachAll(...steps: (Detach | undefined)[]): Detach {
   return () => {
     for (const step of steps.splice(0)) step?.();

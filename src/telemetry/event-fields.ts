@@ -7,10 +7,10 @@ import {
   type PolicyEvent,
 } from '../engine/index.js';
 
-// All that telemetry reads of an event is here. Free text (keys, messages, values, a custom event's
-// strings) may hold a URL or a token, so none of it is.
+// These functions pick the fields of an event that telemetry may report. Free text (keys, messages,
+// values and a custom event's strings) is never among them, because it may hold a URL or a token.
 
-/** The one word that tells events of a type apart, where there is one. */
+/** The `detail` label: a word that tells events of one type apart, if that type has one. */
 export function detailOf(event: PolicyEvent): string | undefined {
   switch (event.type) {
     case 'give-up':
@@ -37,7 +37,7 @@ export function detailOf(event: PolicyEvent): string | undefined {
   }
 }
 
-/** The name of the target that this layer runs on, by the nearest failover around it. */
+/** The name of the target that the nearest enclosing failover chose for this context. */
 export function targetNameAt(context: CallContext | undefined): string | undefined {
   for (let current = context; current; current = current._outer) {
     const name = (current._container as { _targetName?: string } | undefined)?._targetName;
@@ -53,7 +53,10 @@ const ownTargetOf = (event: PolicyEvent): string | undefined =>
 export const targetNameOf = (event: PolicyEvent): string | undefined =>
   ownTargetOf(event) ?? targetNameAt(event.context && toCallContext(event.context));
 
-/** A target's breaker is named `failover:target`. The target is reported apart, so it comes off. */
+/**
+ * Strips the target from a policy's name. A target's breaker is named `failover:target`, but the
+ * target has a label of its own.
+ */
 export const withoutTarget = (name: string, target: string | undefined): string =>
   target !== undefined && name.endsWith(`:${target}`) ? name.slice(0, -target.length - 1) : name;
 

@@ -2,16 +2,22 @@ import type { PolicyBase } from '../engine/index.js';
 import { withoutTarget } from './event-fields.js';
 import type { Label, Labels, MetricDefinition } from './metric-definitions.js';
 
-/** A figure that is read from live state, and that can be added up over policies. */
+/** A metric that is read from a policy's current state, and that can be summed over policies. */
 export interface GaugeDefinition extends MetricDefinition {
-  /** The kinds of policy that have it. The shared and the adaptive ones end in the same words. */
+  /**
+   * Matches the kinds of policy that have this gauge. It matches the end of the kind, so that the
+   * shared and adaptive variants are included.
+   */
   readonly _kinds: RegExp;
   _read(policy: PolicyBase): [value: number, labels?: Labels][];
 }
 
 const POLICY_LABELS: readonly Label[] = ['pipeline', 'policy', 'target'];
 
-/** Counts calls, by the field of a policy's state or settings that the name ends in. */
+/**
+ * A gauge of calls. The end of its name is the field that it reads from the policy's state or
+ * settings: `bulkhead.queued` reads `queued`.
+ */
 const callCountGauge = (name: string, kinds: RegExp, which: string): GaugeDefinition => ({
   name,
   description: `Number of calls ${which}.`,
@@ -25,7 +31,7 @@ const callCountGauge = (name: string, kinds: RegExp, which: string): GaugeDefini
   },
 });
 
-/** Counts the policies that are in each state. */
+/** A gauge with a series for each state. A policy gives 1 to its state and 0 to the others. */
 const stateGauge = (
   thing: string,
   kinds: RegExp,
@@ -62,7 +68,10 @@ export interface AttachedPolicy {
   readonly _pipeline: string;
   /** The label for an inner policy's name. */
   readonly _nameOf: (name: string) => string;
-  /** The label for a target's name. An earlier release that shares the registry gives none. */
+  /**
+   * The label for a target's name. It is missing if an earlier release of this package, which
+   * shares the registry, attached the policy.
+   */
   readonly _targetOf?: (name: string | undefined) => string | undefined;
 }
 
@@ -70,8 +79,9 @@ export interface AttachedPolicy {
 export type GaugeReadings = Map<string, { readonly labels: Labels; value: number }>;
 
 /**
- * Reads one gauge from live state, so that calls pay nothing for it. Policies that have the same
- * labels, as a partition's do, are added up; one that is reached twice counts once.
+ * Reads one gauge by walking the attached policies and all those inside them. This happens when
+ * metrics are collected, so calls pay nothing for gauges. Policies with the same labels, such as a
+ * partition's, are summed. A policy that is reached twice in one pipeline counts once.
  */
 export function readGauge(
   gauge: GaugeDefinition,
@@ -92,7 +102,7 @@ export function readGauge(
         const key = JSON.stringify(labels);
         readings.set(key, { labels, value: value + (readings.get(key)?.value ?? 0) });
       }
-      // A partition's keys may be secrets, and are never labels.
+      // Only a failover's keys become labels. A partition's keys may be secrets.
       const targets = policy._kind === 'failover' ? policy._keys?.() : undefined;
       policy._inner().forEach((inner, i) => visit(inner, targets?.[i] ?? target));
     };

@@ -22,13 +22,18 @@ type Levels = Partial<Record<PolicyEvent['type'], LogLevel | false>>;
 export interface LogEventsOptions {
   /** The value of the `pipeline` field. Default: the policy's name. */
   name?: string;
-  /** Another level for a type of event, or false to leave it out. */
+  /**
+   * The log level for each type of event, in place of its default. `false` leaves that type out.
+   */
   levels?: Levels;
 }
 
 type LogFormat = readonly [LogLevel, message: string];
 
-/** Messages are constants, so that lines can be grouped by them and no name can forge one. */
+/**
+ * The default level and the message for each type of event. Messages are constants, so that lines
+ * can be grouped by them, and so that a policy's name cannot be used to forge a line.
+ */
 const LOG_FORMATS: Record<PolicyEvent['type'], LogFormat> = {
   retry: ['info', 'retrying'],
   'give-up': ['warn', 'no further attempt'],
@@ -58,7 +63,7 @@ const LOG_FORMATS: Record<PolicyEvent['type'], LogFormat> = {
 
 const LEVELS = ['debug', 'info', 'warn', 'error'];
 
-/** Writes one structured line for each of a policy's events. Returns the function that detaches. */
+/** Logs one structured line for each of a policy's events. Returns a function that stops it. */
 export function logEvents(
   source: PolicySource,
   logger: Logger,
@@ -88,7 +93,7 @@ function logFormatOf(event: PolicyEvent): LogFormat {
   const [level, message] = LOG_FORMATS[event.type];
   if (event.type === 'rejected' && event.observeOnly) return ['info', 'call would be rejected'];
   if (event.type === 'dependency-call' && event.status === 'failed') return ['error', message];
-  // An operator asked for it.
+  // Isolation is not an error, because an operator asked for it.
   if (event.type === 'break' && event.state === 'isolated') return ['warn', message];
   return [level, message];
 }

@@ -1,4 +1,4 @@
-// What is measured, for every metrics library.
+// The names, labels and buckets of the metrics, which OpenTelemetry and Prometheus share.
 
 /** A label, by its name in Prometheus. */
 export type Label =
@@ -15,7 +15,7 @@ export type Label =
 
 export type Labels = Partial<Record<Label, string>>;
 
-/** The labels that have a value, under other `names` if given. */
+/** Drops the labels that are undefined. If `names` is given, the rest are renamed by it. */
 export function presentLabels(
   labels: Labels,
   names?: Record<Label, string>,
@@ -29,7 +29,7 @@ export function presentLabels(
 }
 
 export interface MetricDefinition {
-  /** In OpenTelemetry's form, less the namespace. */
+  /** The name in OpenTelemetry's dotted form, without the leading `lorikeet.`. */
   readonly name: string;
   readonly description: string;
   readonly unit: string;

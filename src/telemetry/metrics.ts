@@ -1,3 +1,5 @@
+// Records metrics without knowing the library. open-telemetry.ts and prometheus.ts each supply the
+// `Instruments` to record them with.
 import {
   BOOLEAN,
   intercept,
@@ -30,11 +32,18 @@ export const metricsRules = (): Rules<MetricsOptions> => ({ name: STRING, operat
 
 type Attributes = Record<string, string>;
 
-/** The instruments of one meter or registry, which all policies attached to it share. */
+/**
+ * The instruments of one meter or registry, which all policies attached to it share. Other copies
+ * of this package, even of other releases, find them on a shared Prometheus registry. So the names
+ * of these members, and of `AttachedPolicy`'s, must not change.
+ */
 export interface Instruments {
-  /** Labels in the library's own form. Those that are undefined are left out. */
+  /** Converts labels to the library's own form, and leaves out those that are undefined. */
   _attributes(labels: Labels): Attributes;
-  /** Unset if an earlier release made them: Prometheus refuses a label that was not declared. */
+  /**
+   * Whether the metrics have the `target` label. It is unset if an earlier release made them, and
+   * Prometheus throws for a label that was not declared.
+   */
   readonly _knowsTargets?: true;
   _call(seconds: number, attributes: Attributes): void;
   _attempt(seconds: number, attributes: Attributes): void;
@@ -42,10 +51,14 @@ export interface Instruments {
   _gauge(attached: AttachedPolicy): Detach;
 }
 
-/** How many values one attachment gives a label that the user's code fills. */
+/** How many distinct values one attachment may give to a label whose values come from user code. */
 const MAX_LABEL_VALUES = 100;
 
-/** Passes on the first `MAX_LABEL_VALUES` distinct values, and OpenTelemetry's catch-all for the rest. */
+/**
+ * Limits a label's cardinality, since every distinct value makes a new time series. The first
+ * `MAX_LABEL_VALUES` values pass unchanged, and later ones become `_OTHER`, OpenTelemetry's
+ * catch-all. Values are never evicted, because their series stay in the meter or registry.
+ */
 function cardinalityLimiter(): <Value extends string | undefined>(value: Value) => Value | string {
   const seen = new Set<string>();
   return (value) => {
@@ -74,6 +87,7 @@ export function attachMetrics(
     instruments._knowsTargets && limitTarget(name);
   const operationOf = (context: Context | undefined): string | undefined =>
     operationKey ? limitOperation(context?.operationKey) : undefined;
+  // Most calls have exactly these attributes, so they are built once.
   const successAttributes = instruments._attributes({ pipeline, status: SUCCEEDED.status });
   let attached = true;
 

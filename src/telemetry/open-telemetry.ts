@@ -25,13 +25,16 @@ import { attributesOf, type GaugeCallback, type Meter, type Tracer } from './ote
 import { attachTracing } from './spans.js';
 
 export interface OpenTelemetryOptions extends MetricsOptions {
-  /** Takes the metrics. Get it after the SDK is registered: an earlier one stays a no-op. */
+  /**
+   * The meter that records the metrics. Get it after the SDK is registered, because a meter
+   * obtained earlier stays a no-op.
+   */
   meter?: Meter;
-  /** Makes one span for each call. */
+  /** The tracer that makes one span for each call. */
   tracer?: Tracer;
 }
 
-/** Reports a policy's calls to a meter, a tracer or both. Returns the function that detaches. */
+/** Reports a policy's calls to a meter, a tracer or both. Returns a function that stops it. */
 export function openTelemetry(source: PolicySource, options: OpenTelemetryOptions): () => void {
   const policy = policyOf('openTelemetry', source);
   checkOptions('openTelemetry', options, {
@@ -89,12 +92,14 @@ function instrumentsOf(meter: Meter): Instruments {
 }
 
 /**
- * Makes the instrument for a gauge. Returns the function that adds or removes its callback after
- * `attachments` changed.
+ * Makes the instrument for a gauge. Returns a function to call whenever `attachments` has changed,
+ * which adds or removes the collection callback.
  *
- * It is an up-down counter, so that a view which drops an attribute gets the sum. Not an observable
- * one: of those, the JavaScript SDK keeps only the last value under such a view. So an instrument
- * that observes nothing tells when metrics are collected, and the changes are added then.
+ * The instrument is an up-down counter, so that a view which drops an attribute gets the sum. It
+ * cannot be an observable one, because under such a view the JavaScript SDK keeps only the last
+ * value observed. So an observable gauge that reports nothing, `lorikeet.collection`, tells us when
+ * metrics are being collected, and its callback adds the change since the last reading to the
+ * counter. A meter that has no up-down counters gets an ordinary observable gauge.
  */
 function observeGauge(
   meter: Meter,
@@ -117,7 +122,8 @@ function observeGauge(
       else result.observe(value, attributesOf(labels));
     }
     last = readings;
-    // Deferred: the SDK is going through its list of callbacks, and would skip the next one.
+    // The callback is removed later, because the SDK is iterating over its callbacks, and would
+    // skip the next one.
     if (!attachments.size) void Promise.resolve().then(update);
   };
   const update = (): void => {

@@ -24,7 +24,7 @@ export interface Meter {
     name: string,
     options?: InstrumentOptions,
   ): { add(value: number, attributes?: Attributes): void };
-  /** Optional, so that a hand-written meter without it still serves. */
+  /** Optional, so that a hand-written meter without it still works. */
   createUpDownCounter?(
     name: string,
     options?: InstrumentOptions,

@@ -1,3 +1,5 @@
+// Times calls and attempts, and gives each the `status` and `error_type` that metrics and spans
+// show.
 import {
   isFallbackResult,
   now,
@@ -35,7 +37,10 @@ export const SUCCEEDED: OutcomeStatus = { status: 'succeeded' };
 const FELL_BACK: OutcomeStatus = { status: 'fallback' };
 const CANCELLED: OutcomeStatus = { status: 'cancelled' };
 
-/** The status, if a server said that it is in trouble, whether its client returned or threw that. */
+/**
+ * The HTTP status as text, if it is a 5xx, a 408, a 429 or a 403 that reports a rate limit. It
+ * makes no difference whether the client returned the response or threw it.
+ */
 function failureStatusOf(outcome: Outcome): string | undefined {
   const status = responseInfoOf(outcome)?.status ?? 0;
   const isFailure =
@@ -45,13 +50,14 @@ function failureStatusOf(outcome: Outcome): string | undefined {
   return isFailure ? String(status) : undefined;
 }
 
-/** That status, or else the type of an error. */
+/** The `error_type` of an outcome: a failing HTTP status, or else the type of a thrown error. */
 export const errorTypeLabelOf = (outcome: Outcome): string | undefined =>
   failureStatusOf(outcome) ?? (outcome.threw ? errorTypeOf(outcome.error) : undefined);
 
 /**
- * The last result that a policy gave up on, by call. Telemetry learns the matchers' verdict this way
- * because asking them again would run the user's predicates twice, and they may read a body.
+ * For each call, the last result on which a policy gave up. This is how telemetry learns that a
+ * result was a fault. Asking the matchers would run the user's predicates a second time, and a
+ * predicate may read a body.
  */
 const lastGiveUps = new WeakMap<object, { readonly value: unknown }>();
 
@@ -78,8 +84,9 @@ function callStatusOf(outcome: Outcome, context: CallContext): OutcomeStatus {
 }
 
 /**
- * Runs a call and reports how it ended. `context` must be a layer of the caller's own, so that it
- * tells of this run's substitutes alone. A report that throws changes nothing.
+ * Runs a call and reports how it ended. `context` must be derived for this run alone, so that a
+ * fallback result from elsewhere in the call is not taken for this run's. If `report` throws, the
+ * call is not affected.
  */
 export function observeCall(
   run: PolicyRun,
@@ -103,14 +110,17 @@ export function observeCall(
   });
 }
 
-/** Runs an attempt and reports once: when it ends or is aborted, since it may then never end. */
+/**
+ * Runs an attempt and reports it once: when it ends, or when it is aborted if that comes first. An
+ * aborted attempt may never end, and would otherwise be missing from the metrics.
+ */
 export function observeAttempt(
   next: Next,
   context: CallContext,
   report: StatusListener,
 ): Promise<unknown> {
   const scope = context._scope;
-  // The action will not run.
+  // The action will not run, so there is no attempt to report.
   if (scope?.aborted) return next(context);
   const startedAt = now();
   let reported = false;
@@ -124,7 +134,7 @@ export function observeAttempt(
       reportOnce(report, error);
     }
   };
-  // As for a breaker, a timeout of this very call is a failure, and any other abort is not.
+  // As in a breaker, a timeout of this call counts as a failure. Any other abort is a cancellation.
   const onAbort: AbortListener = (reason, timedOutCall) =>
     end(timedOutCall === context._call ? thrown(reason) : undefined);
   const registration = scope?._register(onAbort);

@@ -35,7 +35,10 @@ interface PromClient {
 export interface PrometheusOptions extends MetricsOptions {
   /** The `prom-client` or `@prometheus-io/client` module. */
   client: PromClient;
-  /** Where the metrics go. Any number of policies may share it. Default: `client.register`. */
+  /**
+   * The registry that holds the metrics. Any number of policies may share it. Default:
+   * `client.register`.
+   */
   registry?: Registry;
   /** What every metric's name starts with. Default: `'lorikeet_'`. */
   prefix?: string;
@@ -50,7 +53,10 @@ const PREFIX: Rule = [
   (value) => typeof value === 'string' && /^(?!\d)\w*$/.test(value),
 ];
 
-/** Records a policy's calls, events and state as Prometheus metrics. Returns what detaches it. */
+/**
+ * Records a policy's calls, events and state as Prometheus metrics. Returns a function that stops
+ * it.
+ */
 export function prometheus(source: PolicySource, options: PrometheusOptions): () => void {
   const policy = policyOf('prometheus', source);
   checkOptions(
@@ -88,8 +94,9 @@ function instrumentsOf(client: PromClient, registry: Registry, prefix: string): 
     definition.name.replaceAll('.', '_') +
     (definition === EVENTS ? '_total' : definition.unit === 's' ? '_seconds' : '');
 
-  // Kept on a metric, not in this module: so they go with `registry.clear()`, and are found again
-  // by another copy of the package or after a hot reload.
+  // The instruments are stored on one of the registry's metrics, and not in this module. That way
+  // `registry.clear()` drops them, and they are found by another copy of the package or after a hot
+  // reload.
   const instrumentsKey = Symbol.for('lorikeet.instruments.v1');
   const first = registry.getSingleMetric(nameOf(CALL_DURATION));
   const shared = (first as Record<symbol, Instruments | undefined> | undefined)?.[instrumentsKey];

@@ -25,7 +25,7 @@ const ERROR = 2;
 export function attachTracing(policy: PolicyBase, tracer: Tracer, options: MetricsOptions): Detach {
   const { name: pipeline = policy.name, operationKey } = options;
   const name = `lorikeet ${pipeline}`;
-  /** The spans of the calls in flight, by the layer that each began. */
+  /** The spans of the calls in flight, by the context that was derived for each. */
   const spans = new WeakMap<CallContext, Span>();
 
   const end: StatusListener = ({ status, errorType }, _durationMs, context) => {
@@ -37,7 +37,8 @@ export function attachTracing(policy: PolicyBase, tracer: Tracer, options: Metri
         ...attributesOf({ operation, status, error_type: errorType }),
         'lorikeet.correlation.id': context.correlationId,
       });
-      // No description and no recorded exception: an error's message may hold a URL or a token.
+      // The span gets no description and no recorded exception, because an error's message may hold
+      // a URL or a token.
       if (status === 'failed') span.setStatus({ code: ERROR });
     }
     span.end();
@@ -59,7 +60,8 @@ export function attachTracing(policy: PolicyBase, tracer: Tracer, options: Metri
 
   const addEvent = (event: PolicyEvent): void => {
     recordGiveUp(event);
-    // By the event's context, not the active span: an abort runs in the context of whoever caused it.
+    // The span is found through the event's context. The active span may be another call's, because
+    // an abort's listeners run in the async context of whoever aborted.
     let current = event.context && toCallContext(event.context);
     while (current && !spans.has(current)) current = current._outer;
     const span = current && spans.get(current);

@@ -153,7 +153,7 @@ describe.each([
     expect(JSON.stringify(lines())).not.toContain('secret');
   });
 
-  it("keeps a custom event's figures apart from the logger's fields, and drops its text", async () => {
+  it("keeps a custom event's numbers apart from the logger's fields, and drops its text", async () => {
     const fields = { level: 3, cached: true, token: 'secret', headers: { cookie: 'secret' } };
     const run = (next, _context, emit) => (emit('audited', fields), next());
     const policy = definePolicy({ kind: 'audit', run });

@@ -99,7 +99,7 @@ describe('a failover', () => {
   });
 });
 
-it('tells a refusal that was only observed from a real one', async () => {
+it('tells a rejection that was only observed from a real one', async () => {
   const watching = circuitBreaker({ name: 'trial', observeOnly: true });
   const real = circuitBreaker({ name: 'real' });
   watching.isolate();
@@ -179,7 +179,7 @@ describe('OpenTelemetry', () => {
   });
 });
 
-describe.each(BACKENDS)("%s judges any client's answer", (_name, backend) => {
+describe.each(BACKENDS)("%s classifies any client's response", (_name, backend) => {
   const failure = (name, fields) => Object.assign(new Error('no'), { name, ...fields });
   const headers = {};
 
