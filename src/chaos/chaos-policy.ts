@@ -23,7 +23,7 @@ import {
   type Settings,
 } from '../engine/index.js';
 
-/** A constant, or a function that is asked anew each time, and may be async. */
+/** A constant, or a function that is called each time the value is needed, and may be async. */
 export type Setting<T> = T | ((context: Context) => Awaitable<T>);
 
 /** The options that every chaos policy takes. */
@@ -32,7 +32,10 @@ export interface ChaosOptions extends PolicyOptions {
   enabled?: Setting<boolean>;
   /** The share of calls that get the fault, from 0 to 1. Default: 1. */
   rate?: Setting<number>;
-  /** Gives a number from 0 to 1; one below `rate` injects. Default: `Math.random`. */
+  /**
+   * Returns a number from 0 to 1. The fault is injected if that is below `rate`. Default:
+   * `Math.random`.
+   */
   random?: () => number;
   /** Called just before a fault is injected. */
   onInject?: Hook<InjectEvent>;
@@ -83,7 +86,11 @@ export abstract class ChaosPolicy extends PolicyBase {
     return check(this._kind, 'the result of random', random(), FRACTION) < rate;
   }
 
-  /** Hands a setting's value to `use`: in the same tick, unless the setting is async. */
+  /**
+   * Resolves a setting and passes its value to `use`. What a function returns is checked against
+   * `rule`. Unless the function is async, `use` runs synchronously, so the action starts no later
+   * than it would without this policy.
+   */
   _withSetting<T>(
     option: string,
     setting: Setting<T>,
@@ -102,7 +109,9 @@ export abstract class ChaosPolicy extends PolicyBase {
       : proceed(given);
   }
 
-  /** Says that a fault follows, unless a listener then cancels the call. */
+  /**
+   * Emits the `inject` event. If a listener cancels the call, this throws, and nothing is injected.
+   */
   _emitInjection(context: CallContext, fault: InjectEvent['fault']): void {
     this._emit(context, { type: 'inject', fault }, this.#onInject);
     context._throwIfAborted();

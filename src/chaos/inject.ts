@@ -23,7 +23,10 @@ import {
 import { copyConstant } from '../faults/response-copy.js';
 import { ChaosPolicy, chaosRules, type ChaosOptions, type Setting } from './chaos-policy.js';
 
-/** The same values as `unknown`, which in a union would leave a function's parameter untyped. */
+/**
+ * Accepts the same values as `unknown`. In a union, `unknown` would absorb the function type, and
+ * leave that function's parameter untyped.
+ */
 // eslint-disable-next-line @typescript-eslint/no-empty-object-type
 type Anything = {} | null | undefined;
 
@@ -33,30 +36,44 @@ export interface InjectErrorOptions extends ChaosOptions {
 }
 
 export interface InjectResultOptions<F = unknown> extends ChaosOptions {
-  /** What to return, or a function that makes it. A constant `Response` is copied for each caller. */
+  /**
+   * What to return, or a function that makes it. A constant `Response` is copied for each caller.
+   */
   value: Setting<F>;
 }
 
 export interface InjectLatencyOptions extends ChaosOptions {
-  /** How long to wait before what is inside runs. `Infinity` hangs the call. */
+  /**
+   * How many milliseconds to wait before the inner policies and the action run. `Infinity` hangs
+   * the call.
+   */
   ms: Setting<number>;
-  /** False waits on after an abort, as an action that ignores its signal does. Default: true. */
+  /**
+   * Whether an abort ends the wait. If false, the wait goes on, as an action that ignores its
+   * signal would. Default: true.
+   */
   cancellable?: boolean;
 }
 
 export interface InjectBehaviorOptions extends ChaosOptions {
-  /** Awaited before what is inside runs. If it throws, the call fails with that error. */
+  /**
+   * Is called and awaited before the inner policies and the call's own action run. If it throws,
+   * the call fails with that error.
+   */
   action: (context: Context) => unknown;
 }
 
-/** Throws an error in place of running what is inside. */
+/** Throws an error instead of running the inner policies and the action. */
 export function injectError(options: InjectErrorOptions): Policy {
   checkOptions('injectError', options, { error: ANYTHING, ...chaosRules() });
   requireOption('injectError', options, 'error');
   return new ErrorPolicy(options);
 }
 
-/** Returns a value in place of running what is inside. A cache further out does not store it. */
+/**
+ * Returns a value instead of running the inner policies and the action. It counts as a fallback
+ * result, so an outer cache does not store it.
+ */
 export function injectResult<F>(
   options: InjectResultOptions<F>,
 ): Policy<unknown, Fixed<Awaited<F>>> {
@@ -65,20 +82,23 @@ export function injectResult<F>(
   return new ResultPolicy(options);
 }
 
-/** Waits, and then runs what is inside. */
+/** Waits, and then runs the inner policies and the action. */
 export function injectLatency(options: InjectLatencyOptions): Policy {
   const rules = { ms: either(DURATION, FUNCTION), cancellable: BOOLEAN, ...chaosRules() };
   checkOptions('injectLatency', options, rules, 'ms');
   return new LatencyPolicy(options);
 }
 
-/** Does something of your own, such as dropping a connection, and then runs what is inside. */
+/**
+ * Runs code of your own, for example to drop a connection, and then runs the inner policies and the
+ * action.
+ */
 export function injectBehavior(options: InjectBehaviorOptions): Policy {
   checkOptions('injectBehavior', options, { action: FUNCTION, ...chaosRules() }, 'action');
   return new BehaviorPolicy(options);
 }
 
-/** For an option that may be `undefined` but not absent. */
+/** Throws if an option is absent. An explicit `undefined` is allowed, as an error or a value. */
 function requireOption(owner: string, options: object, option: string): void {
   if (!(option in options)) throw new TypeError(`${owner}: ${option} must be given`);
 }
@@ -119,6 +139,7 @@ class ResultPolicy extends ChaosPolicy {
       markFallbackResult(context, value);
       return value;
     } catch (error) {
+      // If the call was aborted, the value may still arrive, and may hold a body to dispose of.
       pendingValue.then((late) => this._discard(context, returned(late)), ignore);
       throw error;
     }
@@ -135,6 +156,7 @@ class LatencyPolicy extends ChaosPolicy {
   }
 
   override _configure(settings: Settings): () => void {
+    // The factory is called only to check the new settings.
     injectLatency(settings as object as InjectLatencyOptions);
     return ignore;
   }
