@@ -1,3 +1,6 @@
+// A timeout inside a cache ends when a response's headers arrive, but the cache then goes on to
+// read the body. That must not keep callers waiting for longer than the timeout would have. The
+// cache cannot see the deadlines of the layers inside it, so it has the action record them.
 import {
   getAttribute,
   setAttribute,
@@ -8,14 +11,11 @@ import {
 
 const DEADLINE: CallAttribute<number> = 'attemptDeadline';
 
-/** When the time of the call's latest attempt is up, since `trackAttemptDeadlines`. */
+/** The deadline of the call's latest attempt since `trackAttemptDeadlines`, or `Infinity`. */
 export const attemptDeadline = (context: CallContext): number =>
   getAttribute(context, DEADLINE) ?? Infinity;
 
-/**
- * Has each attempt note its deadline. The timeouts inside a cache end with a response's headers,
- * and the cache, which goes on to read the body, must not keep its callers longer than they would.
- */
+/** Wraps the call's action, once, so that each attempt records its deadline. */
 export function trackAttemptDeadlines(context: CallContext): void {
   if (getAttribute(context, DEADLINE)) return;
   setAttribute(context, DEADLINE, Infinity);

@@ -1,3 +1,13 @@
+// A read-through cache. A call looks up its key, and then one of three things happens:
+//
+// - The entry is fresh, and is served.
+// - The entry expired less than `staleWhileRevalidateMs` ago. It is served, and a refresh starts in
+//   the background.
+// - Otherwise the call is a miss, and waits for the key's load (see single-flight.ts). If the load
+//   fails and the entry expired less than `staleIfErrorMs` ago, the stale entry is served.
+//
+// The two stale periods are HTTP's `stale-while-revalidate` and `stale-if-error`, applied to any
+// value. cacheability.ts decides what may be stored and shared, and store.ts talks to the provider.
 import {
   capture,
   check,
@@ -37,13 +47,16 @@ import { CACHE_VARIANT, INVALIDATE_ON_WRITE, type CacheVariant } from './variant
 
 export interface CachePolicy<in T = unknown> extends Policy<T> {
   /**
-   * Forgets a key, and keeps a load that is under way from storing it. Resolves to false if the
-   * provider failed, and never rejects for that.
+   * Deletes a key's entry, and keeps any load that is already running from storing a new one. If
+   * the provider fails, it resolves to `false` and does not reject.
    */
   invalidate(key: string): Promise<boolean>;
 }
 
-/** Answers from a store while it can. Concurrent misses of one key share one load. */
+/**
+ * Serves a stored result if there is one, and otherwise runs the action and stores its result.
+ * Concurrent misses of one key share one load.
+ */
 export function cache<T = unknown>(options: CacheOptions<T>): CachePolicy<Fixed<T>> {
   return new ReadThroughCache(options as CacheOptions);
 }
@@ -93,12 +106,14 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
     if (context._call._streaming) return next(context);
     const key = resolveOption('cache', 'key', this.#options.key ?? context.cacheKey, context, KEY);
     const variant = getAttribute(context, CACHE_VARIANT);
-    // It belongs to this key, and not to that of a cache further in.
+    // The variant goes with this cache's key, so a cache further in must not see it.
     if (variant) setAttribute(context, CACHE_VARIANT, undefined);
     if (key === undefined) {
       const invalidateOnWrite = getAttribute(context, INVALIDATE_ON_WRITE);
       return invalidateOnWrite ? invalidateOnWrite(next(context), this) : next(context);
     }
+    // The fast path: a fresh value in the memory provider is served without going through the
+    // store.
     const fresh = !variant && !this._settings.sliding && this.#provider._freshValue?.(key);
     if (!fresh) return this.#lookUp(next, context, key, variant);
     this._emit(context, { type: 'cache-hit', key, stale: false }, this.#options.onHit);
@@ -113,7 +128,7 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
     );
   }
 
-  /** Answers one caller, from what the provider had or else from the key's load. */
+  /** Serves one call, from what the provider `found` or else from the key's load. */
   #serve(next: Next, context: CallContext, lookup: CacheLookup, found: unknown): unknown {
     const { sliding, staleWhileRevalidateMs } = this._settings;
     const key = lookup._key;
@@ -139,7 +154,7 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
     return value;
   }
 
-  /** Waits for the key's load, starting one if need be, and takes this caller's share of it. */
+  /** Joins the key's load, or starts one, and makes this call's result from what it delivers. */
   async #serveMiss(
     next: Next,
     context: CallContext,
@@ -170,11 +185,13 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
       return value;
     }
     const value = delivery._content ? valueOf(delivery._content) : unwrap(delivery._outcome);
-    // The starter's layers are outside the load, so a fallback has marked them already.
+    // If the load's result came from a fallback, each call that joined must be marked too, so that
+    // no outer cache stores it. The call that started the load was marked by the fallback itself.
     if (joined && isFallbackResult(load._context)) markFallbackResult(context, value);
     else if (joined && dependsOnFallback(load._context)) markNestedFallback(context);
     if (!delivery._content) {
-      // The body is still arriving, and from here on this caller's signal can stop it.
+      // This call has the result to itself, and its body or stream may still be arriving. That runs
+      // under the load's scope, so link the scope to let this call's signal abort it.
       load._scope._link(context._scope);
       closeScope(load._scope, context, value);
     }
@@ -206,7 +223,10 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
     if (!load._deliver(loaded) && !load._stored) this._discard(context, result);
   }
 
-  /** Stores a load's outcome if it should be, or else lets it end the entry that it outdates. */
+  /**
+   * Stores a load's result if it is cacheable. If it is not, but shows that the expired entry is
+   * wrong (a 404, for example), deletes that entry.
+   */
   async #updateEntry(load: Load, outcome: Outcome): Promise<LoadResult> {
     const { shouldCache } = this.#options;
     const cacheability = await cacheabilityOf(
@@ -217,7 +237,7 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
       shouldCache,
     );
     const { _content: content, _ttlMs: ttlMs } = cacheability;
-    // Not awaited: a slow provider must not hold the callers up.
+    // The writes are not awaited, so that a slow provider does not delay the callers.
     if (content && ttlMs && load._close()) {
       load._stored = true;
       void this.#replaceEntry(load, makeEntry(content, ttlMs), ttlMs);
@@ -231,7 +251,10 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
     return cacheability;
   }
 
-  /** Puts an entry, or none, in place of the old one: also for slower loads that may yet fail. */
+  /**
+   * Writes the key's entry, or deletes it if none is given. Other loads of the key that are still
+   * running get the same change, so that they cannot serve the old entry if they fail later.
+   */
   async #replaceEntry(load: Load, entry?: CacheEntry, ttlMs?: number): Promise<void> {
     const { _lookup: lookup, _context: context } = load;
     const key = lookup._key;

@@ -24,16 +24,23 @@ import type { Load, LoadResult } from './single-flight.js';
 
 /** How a load ended, and what that means for the key's entry. */
 export interface Cacheability extends LoadResult {
-  /** How long to keep its content, if at all. */
+  /** For how long to store the content. With 0 or nothing, it is not stored. */
   readonly _ttlMs?: number;
-  /** Whether it shows that the old entry no longer holds. */
+  /**
+   * Whether the outcome says what the resource is now, so that an expired entry must not be served
+   * any more. A 404 is definitive, and a 503 is not.
+   */
   readonly _isDefinitive?: boolean;
 }
 
-/** Less than zero is the time left of something that has expired already. */
+/** A `ttlMs` function may return a negative number, as the time left of something expired. */
 const LIFETIME = numberRule('a number', (ms) => !Number.isNaN(ms));
 
-/** Judges a load's outcome, and makes it fit for storing and sharing if it is. */
+/**
+ * Decides whether a load's outcome may be stored, and whether it may be shared with the calls that
+ * joined the load. A `Response` body can be read only once, so one that is to be stored or shared
+ * is read into memory here.
+ */
 export async function cacheabilityOf(
   load: Load,
   outcome: Outcome,
@@ -47,12 +54,14 @@ export async function cacheabilityOf(
   const responseInfo = responseInfoOf(outcome);
   const isFault = await failurePredicate?.matches(outcome);
   const isGenuine = !isFault && !dependsOnFallback(context);
-  // An error that holds no answer counts only if the user's `handle` has said that it is no fault.
+  // An error without a response, such as a failed connection, usually says nothing about the
+  // resource. It does only if the user's `handle` leaves it out and it is not a policy's rejection.
   const describesResource =
     !OUTAGE.matches(outcome) || (!!failurePredicate && !rejectionName(value));
   const isDefinitiveOutcome =
     isGenuine && describesResource && (!responseInfo || isDefinitive(responseInfo));
-  // Written out, because a spread that adds a key costs Node 20 over a microsecond.
+  // The fields are written out, because a spread that adds a key takes over a microsecond on Node
+  // 20.
   const shared = (content?: CachedContent, ttlMs?: number): Cacheability => ({
     _outcome: outcome,
     _isFault: isFault,
@@ -60,7 +69,7 @@ export async function cacheabilityOf(
     _content: content,
     _ttlMs: ttlMs,
   });
-  const starterOnly = {
+  const starterOnly: Cacheability = {
     _outcome: outcome,
     _isFault: isFault,
     _isDefinitive: isDefinitiveOutcome,
@@ -84,6 +93,7 @@ export async function cacheabilityOf(
     return starterOnly;
   if (outcome.threw) return shared();
   if (!response) return shared({ value }, ttlMs);
+  // There is no need to buffer a body that will not be stored and has at most one reader.
   if (!ttlMs && load._waiters.size < 2) return starterOnly;
 
   const { maxResponseBytes } = settings;
@@ -102,11 +112,13 @@ export async function cacheabilityOf(
   if (!('getReader' in body) && body.length <= maxResponseBytes) {
     return shared({ response: storeResponse(response, body) }, ttlMs);
   }
+  // The body is too large or too slow. The starter gets a response that replays what was read, and
+  // then streams the rest.
   const partlyRead = {
     ...starterOnly,
     _outcome: returned(copyResponse(response, body as BodyInit)),
   };
-  // A success that stalls is an outage, which the old entry may cover.
+  // A successful response whose body stalls counts as an outage, so a stale entry may be served.
   const stalled = response.ok && readDeadline.aborted;
   return stalled ? { ...partlyRead, _isFault: true, _isDefinitive: false } : partlyRead;
 }

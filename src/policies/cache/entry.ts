@@ -22,17 +22,20 @@ export interface CachedContent {
   readonly response?: StoredResponse;
 }
 
-/** What a cache hands its provider. It survives JSON, as far as `value` does. */
+/** What a cache stores in its provider. It survives a round trip through JSON if `value` does. */
 export interface CacheEntry extends CachedContent {
   /** The format's version. */
   readonly lorikeet: 1;
-  /** When it turns stale, in milliseconds since 1970: only the wall clock spans processes. */
+  /**
+   * When it turns stale, in milliseconds since 1970. This is wall-clock time, because other
+   * processes may read the entry.
+   */
   readonly expiresAt: number;
   /** The lifetime it was given, which a sliding expiry renews. */
   readonly ttlMs: number;
 }
 
-/** About a century. It stands in for Infinity, which neither JSON nor a store's TTL can hold. */
+/** About a century. It is stored for `Infinity`, which neither JSON nor a store's TTL can hold. */
 export const FOREVER_MS = 3e12;
 
 export function makeEntry({ value, response }: CachedContent, lifetimeMs: number): CacheEntry {
@@ -45,7 +48,9 @@ export function makeEntry({ value, response }: CachedContent, lifetimeMs: number
   };
 }
 
-/** What a provider gave, as an entry or as none. Throws if it is something else. */
+/**
+ * Checks what a provider returned. Gives `undefined` for a miss, and throws if it is not an entry.
+ */
 export function readEntry(found: unknown): CacheEntry | undefined {
   if (found === undefined || found === null) return undefined;
   const entry = found as Partial<CacheEntry>;
@@ -55,13 +60,14 @@ export function readEntry(found: unknown): CacheEntry | undefined {
   throw new TypeError('cache: the stored value is not an entry of format 1');
 }
 
-/** How long ago it expired: less than zero while it is fresh. */
+/** How long ago an entry expired. It is negative for a fresh entry, and `Infinity` for none. */
 export const msSinceExpiry = (entry: CacheEntry | undefined): number =>
   entry ? Date.now() - entry.expiresAt : Infinity;
 
 export function toBase64(bytes: Uint8Array): string {
   let binary = '';
-  // In pieces, because a function takes only so many arguments. A spread is far slower.
+  // The bytes are converted in chunks, because a function takes only so many arguments.
+  // `Reflect.apply` is far faster here than a spread.
   for (let i = 0; i < bytes.length; i += 8192) {
     binary += Reflect.apply(String.fromCharCode, null, bytes.subarray(i, i + 8192)) as string;
   }
@@ -80,7 +86,10 @@ interface InMemoryResponse extends StoredResponse {
   readonly _bytes?: Uint8Array<ArrayBuffer>;
 }
 
-/** The body stays as bytes, and is encoded only for a provider that serializes it. */
+/**
+ * Turns a response into plain data. The body is kept as bytes, and is encoded as base64 only if
+ * something reads `body`, as a provider that serializes the entry does.
+ */
 export function storeResponse(response: Response, bytes: Uint8Array): StoredResponse {
   const { status, statusText, headers, url, redirected, type } = response;
   let text: string | undefined;
@@ -93,7 +102,8 @@ export function storeResponse(response: Response, bytes: Uint8Array): StoredResp
     ...(type !== 'default' && { type }),
     ...(response.body === null && { bodiless: true }),
     get body() {
-      // Serializers read a field several times. After that, the text would only take up memory.
+      // A serializer may read the field several times, so the text is kept until the next
+      // microtask. After that it would only take up memory.
       if (text === undefined) void Promise.resolve().then(() => (text = undefined));
       return (text ??= toBase64(bytes));
     },
@@ -101,7 +111,10 @@ export function storeResponse(response: Response, bytes: Uint8Array): StoredResp
   return Object.defineProperty(stored, '_bytes', { value: bytes });
 }
 
-/** One caller's result. Throws if a stored response is damaged. */
+/**
+ * Makes one call's result: the value itself, or a new `Response`. Throws if a stored response is
+ * damaged.
+ */
 export function valueOf({ value, response }: CachedContent): unknown {
   if (!response) return value;
   const bytes = (response as InMemoryResponse)._bytes ?? fromBase64(response.body);

@@ -1,7 +1,13 @@
-/** V8 hashes a longer string by its length alone, so that long keys of one length all collide. */
+/**
+ * V8 hashes a string of more than 16,383 characters by its length alone, so in a plain `Map` all
+ * such keys of one length collide.
+ */
 const CHUNK_LENGTH = 16_000;
 
-/** A map that stays fast with keys of any length, by looking a long one up a piece at a time. */
+/**
+ * A map that stays fast with keys of any length. A long key is split into chunks that are short
+ * enough to be hashed properly, and looked up through nested maps, as in a trie.
+ */
 export class KeyMap<Value> {
   readonly #short = new Map<string, Value>();
   readonly #byFirstChunk = new Map<string, KeyMap<Value>>();

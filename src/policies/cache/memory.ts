@@ -5,11 +5,12 @@ import type { CacheProvider } from './provider.js';
 import { bytesOf } from './size.js';
 
 export interface MemoryCacheOptions {
-  /** Past this many entries, the least recently used goes. Default: 1,000. */
+  /** Beyond this many entries, the least recently used one is evicted. Default: 1,000. */
   maxEntries?: number;
   /**
-   * The same for the estimated size of keys and values, at two bytes a character. An entry that
-   * is larger by itself is not kept. Default: no limit.
+   * Beyond this estimated size of all keys and values, the least recently used entry is evicted. A
+   * character counts as two bytes. An entry that alone exceeds the limit is not stored. Default: no
+   * limit.
    */
   maxBytes?: number;
 }
@@ -22,7 +23,10 @@ export function memoryCache(options: MemoryCacheOptions = {}): CacheProvider {
 }
 
 export interface MemoryProvider extends CacheProvider {
-  /** A short cut for the commonest case: the key's entry, if it is fresh and no response. */
+  /**
+   * The fast path for the commonest hit. Returns the key's entry if it is fresh and does not hold a
+   * `Response`.
+   */
   _freshValue?(key: string): CacheEntry | undefined;
 }
 
@@ -36,7 +40,14 @@ interface Item extends Linked<Item> {
 /** The most entries that one write checks for expiry. */
 const MAX_SWEPT = 1_000;
 
-/** Apart from `memoryCache`, so that a cache's default provider brings no code for measuring. */
+/**
+ * An LRU cache: a map finds an entry, and a linked list keeps the entries in order of use, so a
+ * read and an eviction both take constant time. It has no timers. An expired entry is dropped when
+ * it is read, or by the incremental sweep that each write makes.
+ *
+ * This is separate from `memoryCache` so that a bundle with only the default provider does not
+ * include the code that measures sizes.
+ */
 export function inMemory(
   maxEntries = 1_000,
   maxBytes = Infinity,
@@ -64,7 +75,10 @@ export function inMemory(
     bytes -= item._bytes;
   }
 
-  /** Goes round the entries faster than they come: 2 for each write, and 100 for each ms. */
+  /**
+   * Checks the next few entries for expiry, going on from where the last sweep stopped. It checks 2
+   * for each write, so that it outpaces new entries, and 100 more for each millisecond since then.
+   */
   function sweep(time: number): void {
     for (let left = Math.min(count, MAX_SWEPT, 2 + 100 * (time - sweptAt)); left >= 1; left--) {
       const item = sweepCursor ?? lru._first;
@@ -74,6 +88,7 @@ export function inMemory(
     sweptAt = time;
   }
 
+  /** Returns the key's entry, unless its time is up, and marks it as the most recently used. */
   function touch(key: string, time: number): CacheEntry | undefined {
     const item = items._get(key);
     if (!item || time >= item._keepUntil) {
@@ -92,9 +107,11 @@ export function inMemory(
   const provider: MemoryProvider = {
     get,
     _freshValue(key) {
-      // A user who has wrapped this provider expects the wrapper to be asked.
+      // If the user has wrapped this provider or replaced its `get`, reads must go through their
+      // code.
       if (this !== provider || this.get !== get) return undefined;
-      // A clock costs a quarter of a hit, so the second is read only when the first has moved.
+      // Reading a clock is a quarter of the cost of a hit, so the monotonic clock is read only when
+      // the wall clock has moved.
       const date = Date.now();
       if (date !== lastDate) lastTime = now();
       lastDate = date;
@@ -116,6 +133,6 @@ export function inMemory(
     },
     delete: (key) => drop(items._get(key)),
   };
-  // A wrapper that is made from its methods gets only the three public ones.
+  // It is not enumerable, so a wrapper made by spreading this object gets only the public methods.
   return Object.defineProperty(provider, '_freshValue', { enumerable: false });
 }

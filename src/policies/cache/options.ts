@@ -20,31 +20,44 @@ import {
 import { PROVIDER, type CacheProvider } from './provider.js';
 
 export interface CacheOptions<T = unknown> extends PolicyOptions {
-  /** How long a value stays fresh. Zero stores nothing, nor does less from a function. */
+  /**
+   * How long a value stays fresh, or a function that gives this for each loaded value. With 0, or a
+   * negative number from the function, the value is not stored.
+   */
   ttlMs: number | ((loaded: { value: T; context: Context }) => number);
-  /** The call's key; with `undefined` it passes through. Default: the context's `cacheKey`. */
+  /**
+   * Gives the call's key. A call whose key is `undefined` bypasses the cache. Default: the
+   * context's `cacheKey`.
+   */
   key?: (context: Context) => string | undefined;
-  /** Default: `memoryCache()`. */
+  /** Where the entries are kept. Default: `memoryCache()`. */
   provider?: CacheProvider;
-  /** How long the provider may take to answer before that counts as a failure. Default: 2,000. */
+  /** How long one operation of the provider may take before it counts as failed. Default: 2,000. */
   providerTimeoutMs?: number;
   /** Whether each hit renews the entry's lifetime. Default: false. */
   sliding?: boolean;
-  /** How long past its expiry a value may stand in for a failed load. Default: 0. */
+  /** For how long after it expires a value may be served in place of a failed load. Default: 0. */
   staleIfErrorMs?: number;
-  /** How long past its expiry a value is served while it is reloaded behind. Default: 0. */
+  /**
+   * For how long after it expires a value is still served at once, while it is refreshed in the
+   * background. Default: 0.
+   */
   staleWhileRevalidateMs?: number;
   /**
-   * What `staleIfErrorMs` covers. Default: a response of 408, 429 or 5xx, and any error
-   * that does not stand for another 4xx.
+   * Which outcomes count as a failed load for `staleIfErrorMs`. Default: a response with status
+   * 408, 429 or 5xx, and every error except one that carries another 4xx status.
    */
   handle?: Matcher<T>;
   /**
-   * Which values to store. Default: all, but of any client's responses only whole 2xx ones that
-   * allow it by their `Cache-Control`, are no event stream, and set no cookie.
+   * Decides whether a loaded value is stored. Default: every value is, except that an HTTP response
+   * from any client must be a 2xx other than 206, be allowed by its `Cache-Control` and `Vary`, set
+   * no cookie, and not be an event stream.
    */
   shouldCache?: (loaded: { value: T; context: Context }) => Awaitable<boolean>;
-  /** A load older than this takes no more callers. Default: 10,000. */
+  /**
+   * Calls for the same key share a running load until it is this old. A later call starts a new
+   * load. Default: 10,000.
+   */
   maxShareMs?: number;
   /** A `Response` with a larger body is neither stored nor shared. Default: 16 MiB. */
   maxResponseBytes?: number;
@@ -68,7 +81,10 @@ export type CacheSettings = Required<
 > &
   Pick<CacheOptions, 'providerTimeoutMs'>;
 
-/** Checks the options, and gives those that have defaults. */
+/**
+ * Checks the options, and returns the settings among them. `providerTimeoutMs` gets its default in
+ * the store.
+ */
 export function cacheSettings(options: CacheOptions): CacheSettings {
   checkOptions(
     'cache',

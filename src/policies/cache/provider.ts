@@ -3,14 +3,17 @@ import type { CacheEntry } from './entry.js';
 
 /** Where a cache keeps its entries. Each method may be async. A Keyv instance fits as it is. */
 export interface CacheProvider {
-  /** Gives what `set` stored, or `undefined` or `null`. */
+  /** Returns what `set` stored, or `undefined` or `null` if there is nothing. */
   get(key: string): unknown;
   /**
-   * `ttlMs` is a whole number above zero, after which the entry is of no more use. To give `false`
-   * is to fail.
+   * Stores an entry. It may be dropped after `ttlMs`, which is a whole number above zero. A result
+   * of `false` counts as a failure.
    */
   set(key: string, entry: CacheEntry, ttlMs: number): unknown;
-  /** It may give `false` for a key that was not there, but not for one that was just set. */
+  /**
+   * Deletes an entry. It may return `false` if the key was not there. If it returns `false` for a
+   * key that was just set, that counts as a failure.
+   */
   delete(key: string): unknown;
 }
 

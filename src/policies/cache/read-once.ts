@@ -1,12 +1,20 @@
+// Finds results that can be read only once: streams, iterators and unread response bodies. The
+// cache neither stores nor shares them, because the first caller would leave nothing for the
+// others.
 import { getProperty, hasMethod, isObject, isResponse, isWebStream } from '../../engine/index.js';
 
-/** So many values of a result are looked at, the outermost first. */
+/** The search is breadth-first, and stops after this many values to bound its cost. */
 const MAX_VALUES = 1_000;
 
-/** A model SDK's page of a list is async iterable, but holds its items and starts over each time. */
+/**
+ * A page of a list from a model provider's SDK is async iterable, but it holds its items, and can
+ * be iterated again.
+ */
 const isPage = (value: object): boolean => hasMethod(value, 'getPaginatedItems');
 
-/** A body that its client has read already, as `{ data, response }` holds, is not one. */
+/**
+ * A `Response` whose body the client has already read, as in `{ data, response }`, does not count.
+ */
 const isReadOnce = (value: object): boolean =>
   isResponse(value)
     ? !value.bodyUsed && value.body !== null
@@ -15,7 +23,11 @@ const isReadOnce = (value: object): boolean =>
       (hasMethod(value, 'next') && Symbol.iterator in value) ||
       (Symbol.asyncIterator in value && !getProperty(value, 'readableEnded') && !isPage(value));
 
-/** Other objects are not entered: a client's response leads to its agent, and so to sockets. */
+/**
+ * The search enters only plain objects, arrays and errors. An instance of another class may lead
+ * far from the result: a client's response refers to its agent, and that to sockets, which are
+ * streams.
+ */
 const isContainer = (value: object): boolean =>
   ['Object', 'Array', undefined].includes(getProperty(value.constructor, 'name') as string) ||
   value instanceof Error;
@@ -30,7 +42,7 @@ export function holdsReadOnce(result: unknown): boolean {
       for (const item of value.values()) if (values.push(item) > MAX_VALUES) break;
     } else if (value === result || isContainer(value)) {
       for (const key of Array.isArray(value) ? value.keys() : Object.getOwnPropertyNames(value)) {
-        // A getter is not ours to run.
+        // The descriptor is read so that the user's getters do not run.
         if (values.push(Object.getOwnPropertyDescriptor(value, key)?.value) > MAX_VALUES) break;
       }
     }

@@ -1,11 +1,12 @@
-// What a server's answer allows, whichever client carried it. Other results have no answer.
+// What an HTTP response's status and headers allow a cache to do, whichever client fetched it. A
+// result that is not a response is passed as `undefined`, and no rule restricts it.
 import type { FailurePredicate } from '../../engine/index.js';
 import { responseInfoOf, type ResponseInfo } from '../../faults/response-info.js';
 
 const directivesOf = (response: ResponseInfo): string =>
   response.header('cache-control') ?? response.header('pragma') ?? '';
 
-/** False for an answer that is meant for one user or one request, or whose body may never end. */
+/** False for a response that is meant for one user or one request, or whose body may never end. */
 export const isShareable = (response: ResponseInfo | undefined): boolean =>
   !response ||
   !(
@@ -15,7 +16,10 @@ export const isShareable = (response: ResponseInfo | undefined): boolean =>
     /event-stream/i.test(response.header('content-type') ?? '')
   );
 
-/** The default of `shouldCache`. A 206 is a part, which a call for the whole must not be given. */
+/**
+ * The default of `shouldCache`. A 206 is not stored, because it holds only part of the resource,
+ * and a later call may want all of it.
+ */
 export function isStorable(response: ResponseInfo | undefined): boolean {
   if (!response) return true;
   const directives = directivesOf(response);
@@ -31,15 +35,18 @@ export function isStorable(response: ResponseInfo | undefined): boolean {
 const isOutage = ({ status }: ResponseInfo): boolean =>
   status === 408 || status === 429 || status >= 500;
 
-/** Whether it says what the resource is now. A 304 says only that it has not changed. */
+/** Whether the response says what the resource is now. A 304 says only that it has not changed. */
 export const isDefinitive = (response: ResponseInfo): boolean =>
   !isOutage(response) && response.status !== 304;
 
-/** The default of `handle`: an answer of 408, 429 or 5xx, and any error but a 4xx of another kind. */
+/**
+ * The default of `handle`. It matches a response with status 408, 429 or 5xx, and every error
+ * except one that carries another 4xx status.
+ */
 export const OUTAGE: FailurePredicate = {
   matches(outcome) {
     const response = responseInfoOf(outcome);
-    // A client may throw for a 200 whose body was cut.
+    // An error with a status below 400 is an outage too: a client may throw for a truncated 200.
     return response && response.status >= 400 ? isOutage(response) : outcome.threw;
   },
 };

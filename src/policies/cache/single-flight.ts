@@ -1,3 +1,13 @@
+// Single flight, also known as request coalescing: concurrent misses of one key wait for one run of
+// the action, the load. This prevents a cache stampede when a popular entry expires.
+//
+// It differs from the plain pattern in three ways:
+//
+// - The load has a cancel scope of its own. A cancelled call leaves without affecting the others,
+//   and the load is aborted when the last one has left.
+// - A load can be joined only for `maxShareMs`, so one that hangs does not block its key for ever.
+// - A key has at most one current load for each variant, and only that one may be stored. A newer
+//   load or an invalidation supersedes it, but it still serves the calls that have joined it.
 import {
   abortError,
   CancelScope,
@@ -22,29 +32,32 @@ export interface CacheLookup {
 /** How a load ended. */
 export interface LoadResult {
   readonly _outcome: Outcome;
-  /** Whether a stale value may stand in. */
+  /** Whether the load failed in a way that allows a stale entry to be served. */
   readonly _isFault?: boolean;
-  /** Whether only the load's starter can have it. */
+  /** Whether the result cannot be shared, so that only the call that started the load gets it. */
   readonly _starterOnly?: boolean;
-  /** What each caller's result is made from, if it is a shared value. */
+  /** Set if the result is shared. Each call's value is made from it. */
   readonly _content?: CachedContent;
 }
 
-/** What a caller gets from a load: its result, the stale value, or leave to fetch its own. */
+/**
+ * What a waiting call gets: the load's result, `'stale'` if it is to serve the stale entry, or
+ * `'own'` if it has to run its own action.
+ */
 export type LoadDelivery = LoadResult | 'stale' | 'own';
 
 /** A cache's running loads. */
 export class RunningLoads {
-  /** How many of them may still be stored. */
+  /** How many loads are current, and so may still be stored. */
   _currentCount = 0;
   readonly #byKey = new KeyMap<Set<Load>>();
 
-  /** Those of a key, whoever asked. */
+  /** The loads of a key, of every variant. */
   _ofKey(key: string): Load[] {
     return [...(this.#byKey._get(key) ?? [])];
   }
 
-  /** Those whose result would answer this lookup. */
+  /** The loads with this lookup's key and variant. */
   _matching({ _key: key, _variant: variant }: CacheLookup): Load[] {
     return this._ofKey(key).filter((load) => load._lookup._variant?._id === variant?._id);
   }
@@ -61,28 +74,30 @@ export class RunningLoads {
   }
 }
 
-/** One run of what is inside a cache, for all who wait for the key, and cancelled by none alone. */
+/** One run of what is inside a cache, shared by all the calls that wait for it. */
 export class Load {
   readonly _scope = new CancelScope();
   readonly _context: CallContext;
   readonly _waiters = new Set<(loaded: LoadResult) => LoadDelivery>();
-  /** Once its value is stored, it has won, and is no longer aborted. */
+  /** Set when its value is stored. From then on it is not aborted, even if no call waits for it. */
   _stored = false;
-  /** The entry that stands in if it fails, until something newer replaces or ends that. */
+  /**
+   * The entry to serve if this load fails. A newer result or an invalidation replaces or clears it.
+   */
   _staleEntry: CacheEntry | undefined;
-  /** Only its key's current load takes callers, and may be stored. */
+  /** Only a key's current load can be joined or stored. */
   #isCurrent = true;
   readonly #starter: CallContext;
   readonly #loads: RunningLoads;
   readonly #joinableUntil: number;
 
-  /** Becomes the key's load, in place of any other. */
+  /** The new load becomes the current one for its key and variant, and supersedes any other. */
   constructor(
     loads: RunningLoads,
     readonly _lookup: CacheLookup,
     starter: CallContext,
     maxShareMs: number,
-    /** A refresh goes on with nobody waiting, for as long as it is its key's load. */
+    /** A background refresh keeps running with no call waiting, for as long as it is current. */
     readonly _isRefresh: boolean,
   ) {
     this._context = starter._derive(this._scope);
@@ -94,12 +109,14 @@ export class Load {
     loads._currentCount++;
   }
 
-  /** Whether it takes more callers. */
   _isJoinable(): boolean {
     return this.#isCurrent && now() < this.#joinableUntil;
   }
 
-  /** Waits for the share that `choose` picks as the load ends. A cancelled call leaves at once. */
+  /**
+   * Waits for the load to end, and resolves to what `choose` makes of its result. If the call is
+   * cancelled first, it rejects at once.
+   */
   _join(context: CallContext, choose: (loaded: LoadResult) => LoadDelivery): Promise<LoadDelivery> {
     let waiter: (loaded: LoadResult) => LoadDelivery;
     let resolveWaiting: (delivery: LoadDelivery) => void;
@@ -113,7 +130,8 @@ export class Load {
       this._waiters.add(waiter);
       return (reason, timedOutCall) => {
         this._waiters.delete(waiter);
-        // To a breaker inside, the last caller's timeout is the load's own.
+        // If the last call left because it timed out, a breaker inside the cache must see that as a
+        // timeout of the load, and not as a cancellation.
         this.#abortIfUnwanted(
           reason,
           timedOutCall === context._call ? this._context._call : undefined,
@@ -121,7 +139,8 @@ export class Load {
       };
     });
     if (context === this.#starter) return waiting;
-    // On Cloudflare Workers a load dies in silence when the request that started it ends.
+    // On Cloudflare Workers, a load stops without settling when the request that started it ends.
+    // So once the load is `maxShareMs` old, a call that joined it gives up and runs its own action.
     return keepRequestAlive(waiting, () => {
       if (now() < this.#joinableUntil) return;
       this._waiters.delete(waiter);
@@ -130,14 +149,14 @@ export class Load {
     });
   }
 
-  /** Ends it, gives every waiter its share, and says whether any of them took the result. */
+  /** Ends the load and wakes every waiting call. Returns whether any of them took the result. */
   _deliver(loaded: LoadResult): boolean {
     this._close();
     this.#loads._remove(this);
     return [...this._waiters].map((waiter) => waiter(loaded)).includes(loaded);
   }
 
-  /** Takes the load off its key, and says whether it was still there. */
+  /** Makes the load no longer current. Returns whether it was current until now. */
   _close(): boolean {
     if (!this.#isCurrent) return false;
     this.#isCurrent = false;
@@ -145,7 +164,7 @@ export class Load {
     return true;
   }
 
-  /** Leaves the load to those who already wait for it. */
+  /** Keeps the load from being joined or stored. It goes on only if calls already wait for it. */
   _supersede(): void {
     this._close();
     this.#abortIfUnwanted();

@@ -1,12 +1,14 @@
 import { getProperty, isObject } from '../../engine/index.js';
 
-/** About what an engine spends on an object, and on a reference with the header of its target. */
+/** Roughly what a JavaScript engine spends on an object. */
 const OBJECT_BYTES = 56;
+/** The same for a reference, together with the header of the value that it points to. */
 const SLOT_BYTES = 24;
 
 /**
- * Estimates, on the high side, the memory that these values keep alive. It runs no getter of a
- * user's, and cannot see into closures or private fields.
+ * Estimates the memory that these values keep alive, erring on the high side. It walks the object
+ * graph and counts each object once. It runs none of the user's getters, and cannot see into
+ * closures or private fields.
  */
 export function bytesOf(...values: unknown[]): number {
   const seen = new Set<object>();
@@ -18,7 +20,7 @@ export function bytesOf(...values: unknown[]): number {
     if (!isObject(value) || seen.has(value)) continue;
     seen.add(value);
     bytes += OBJECT_BYTES;
-    // By tag, so that another realm's classes count.
+    // Unlike `instanceof`, the tag also recognises objects from another realm.
     const type = Object.prototype.toString.call(value).slice(8, -1);
     // A view keeps the whole of its buffer alive.
     if (ArrayBuffer.isView(value)) values.push(value.buffer);

@@ -21,31 +21,38 @@ export type CacheErrorReporter = (
   error: unknown,
 ) => void;
 
-/** Where one caller's entries are read and written. */
+/** Where one call reads and writes entries: the store itself, or its variant's part of it. */
 export type StoreView = Pick<CacheStore, '_get' | '_put'>;
 
-/** A key that has reads or writes under way. */
+/** The provider's operations that are in flight for one key. */
 interface PendingOperations {
   _reads: number;
   _writes: number;
-  /** The latest write or, with no entry, deletion. */
+  /** The write that started last. One without an entry is a deletion. */
   _latestWrite?: { readonly _entry: CacheEntry | undefined };
-  /** Whether that began beside another write, which may have landed on top of it. */
+  /**
+   * Whether it started while another write was in flight, which may reach the provider after it.
+   */
   _overlapped?: boolean;
 }
 
-/** No build takes it for an entry. */
+/** Written only to test a deletion. No version of the library reads it as a valid entry. */
 const PLACEHOLDER = {} as CacheEntry;
 
 const writtenAt = (entry: CacheEntry): number => entry.expiresAt - entry.ttlMs;
 
 /**
- * A provider made safe: its failures are reported and never thrown, it has only so long to answer,
- * and however its answers are delayed, a read sees this process's latest write or deletion.
+ * Wraps a provider, so that the cache need not deal with its failures and races.
+ *
+ * - A failure is reported and never thrown, and each operation has a time limit.
+ * - A read sees this process's latest write or deletion (read-your-writes consistency), in whatever
+ *   order the provider completes them. If a write is in flight, or starts during the read, the read
+ *   gets that write's entry.
+ * - A deletion that fails leaves a tombstone in memory, which hides the entry from this process.
  */
 export class CacheStore {
   readonly #pending = new KeyMap<PendingOperations>();
-  /** For each of the last 1,000 deletions that failed, an empty entry made at that time. */
+  /** For each of the last 1,000 keys whose deletion failed, an empty entry that records when. */
   readonly #tombstones = inMemory();
 
   constructor(
@@ -55,8 +62,8 @@ export class CacheStore {
   ) {}
 
   /**
-   * Hands `use` what is stored, at once if the provider is synchronous. A callback, because a
-   * promise would leave a gap in which the key could be invalidated.
+   * Calls `use` with what is stored, synchronously if the provider is synchronous. It takes a
+   * callback because the key could be invalidated between resolving a promise and using its value.
    */
   _get(key: string, context: CallContext, use: (found: unknown) => unknown): unknown {
     const pending = this.#pending._get(key);
@@ -94,7 +101,7 @@ export class CacheStore {
     );
   }
 
-  /** What was found, unless it is there only because its deletion failed. */
+  /** Hides an entry that was written before a failed deletion of its key. */
   #unlessDeleted(key: string, found: unknown): unknown {
     const tombstone = found && (this.#tombstones.get(key) as CacheEntry | undefined);
     return tombstone && writtenAt(found as CacheEntry) <= writtenAt(tombstone as CacheEntry)
@@ -102,7 +109,7 @@ export class CacheStore {
       : found;
   }
 
-  /** Stores an entry or, with none, deletes the key. Resolves to whether the provider did it. */
+  /** Stores an entry, or deletes the key if none is given. Resolves to whether that succeeded. */
   async _put(key: string, entry?: CacheEntry, context?: CallContext): Promise<boolean> {
     const operation = entry ? 'set' : 'delete';
     const pending = this.#countPending(key, '_writes', 1);
@@ -111,8 +118,10 @@ export class CacheStore {
     try {
       let done = this.#write(key, entry);
       if (isThenable(done)) done = await done;
-      // Keyv's `false` is a failed deletion or a key that was not there. With something there, it
-      // can only be the first. A raced deletion is repeated, which will do for other providers.
+      // Keyv's `delete` returns `false` both when it fails and when the key was not there. To tell
+      // which, store a placeholder and delete again: a second `false` can only be a failure. A
+      // deletion that overlapped another write is repeated below anyway, so it gets this test only
+      // if the provider looks like a Keyv, which has an `on` method.
       if (done === false && !entry && (!pending._overlapped || hasMethod(this._provider, 'on'))) {
         await this.#write(key, PLACEHOLDER);
         if ((await this.#write(key)) !== false) return true;
@@ -124,8 +133,8 @@ export class CacheStore {
       return false;
     } finally {
       this.#countPending(key, '_writes', -1);
-      // The last of several writes to end repeats the latest. They are not queued instead, since
-      // one that hangs would then hold a deletion back.
+      // Overlapping writes may have been applied in any order, so the last to finish repeats the
+      // latest. Queueing them would keep the order, but one that hangs would then block a deletion.
       if (!pending._writes && pending._overlapped) void this._put(key, pending._latestWrite._entry);
     }
   }
@@ -137,11 +146,15 @@ export class CacheStore {
       ? this._provider.set(key, entry, Math.ceil(Math.min(keepMs, FOREVER_MS)))
       : this._provider.delete(key);
     if (!isThenable(sent)) return sent;
-    // An entry that lands after it was given up may land on top of an invalidation.
+    // A write that timed out may still be applied later, and overwrite an invalidation. So if it
+    // does complete, the key is deleted.
     const undoLater = (): unknown => sent.then(() => this._put(key), ignore);
     return this.#withTimeout(sent, undefined, entry?.ttlMs ? undoLater : undefined);
   }
 
+  /**
+   * Waits for the provider for at most `providerTimeoutMs`, and calls `onLate` if that runs out.
+   */
   #withTimeout(reply: PromiseLike<unknown>, scope?: CancelToken, onLate?: () => unknown): unknown {
     const { providerTimeoutMs: ms = 2_000 } = this._settings;
     const promise = Promise.resolve(reply);

@@ -20,7 +20,7 @@ async function finish(operation) {
   await tick();
 }
 
-test('a load under way answers its own callers, takes no new ones, and is not stored', async () => {
+test('a load under way serves its own callers, takes no new ones, and is not stored', async () => {
   const policy = cache({ ttlMs: 1000 });
   const action = held();
   const before = track(policy.execute(action, KEY));

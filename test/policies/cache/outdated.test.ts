@@ -37,7 +37,7 @@ describe.each(['staleIfErrorMs', 'staleWhileRevalidateMs'])('with %s', (option) 
     expect(await inOutage(policy)).toBe(then);
   });
 
-  test("a fallback's substitute ends nothing", async () => {
+  test('a fallback result does not delete the stale value', async () => {
     const policy = await expired({ [option]: 1000 });
     await wrap(policy, fallback({ value: 'made up' })).execute(failing(), KEY);
     await tick();
@@ -45,7 +45,7 @@ describe.each(['staleIfErrorMs', 'staleWhileRevalidateMs'])('with %s', (option) 
   });
 });
 
-test('an error that handle leaves out ends the old value, unless a policy made it', async () => {
+test('an error that handle leaves out deletes the stale value, unless a policy made it', async () => {
   const policy = await expired({ staleIfErrorMs: 1000, handle: handle(RangeError) });
   const covered = () => policy.execute(failing(new RangeError()), KEY).catch(() => 'nothing');
   track(wrap(policy, timeout(1)).execute(held(), KEY));
@@ -112,7 +112,7 @@ describe('a provider that gives false', () => {
   });
 });
 
-describe('a provider that does not answer', () => {
+describe('a provider that does not reply', () => {
   test.each([
     [undefined, 2000],
     [50, 50],

@@ -93,7 +93,7 @@ describe('a provider that is slow or hangs', () => {
     expect(await policy.execute(load, KEY)).toBe(2);
   });
 
-  test('once it has answered, the cache itself holds no value', async () => {
+  test('once it has replied, the cache itself holds no value', async () => {
     const policy = cache({ ttlMs: 1000, provider: jsonProvider() });
     const value = new WeakRef(await policy.execute(() => ({}), KEY));
     await collectGarbage();
@@ -120,7 +120,7 @@ describe('what a provider is given, and gives', () => {
     expect(await policy.execute(failing(), KEY)).toBe('value');
   });
 
-  test('an answer may be a bare thenable', async () => {
+  test('its reply may be a bare thenable', async () => {
     const get = () => ({ then: (resolve) => void resolve(undefined) });
     const policy = cache({ ttlMs: 1000, provider: { ...jsonProvider(), get } });
     expect(await policy.execute(() => 'value', KEY)).toBe('value');

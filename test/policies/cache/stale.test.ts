@@ -103,7 +103,7 @@ describe('staleIfErrorMs', () => {
 });
 
 describe('staleWhileRevalidateMs', () => {
-  test('answers at once with the old value, while one refresh runs behind', async () => {
+  test('serves the stale value at once, while one refresh runs in the background', async () => {
     const { policy, events } = await expired({ staleWhileRevalidateMs: 1000 });
     const action = held();
     for (let i = 0; i < 3; i++) expect(await policy.execute(action, KEY)).toBe('old');
