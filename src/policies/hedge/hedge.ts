@@ -34,28 +34,43 @@ import { PercentileEstimator } from './percentile-estimator.js';
 import { PERCENTILE, type Percentile, type PercentileRule } from './percentile.js';
 import { HedgeRace, type RaceRules } from './race.js';
 
-/** What a hedge's callbacks get. `attempt` is the one to come: 2 for the first hedge. */
+/**
+ * What a hedge's callbacks get. `attempt` is the number of the attempt that is about to start,
+ * which is 2 for the first hedge.
+ */
 export interface HedgeInput {
   readonly attempt: number;
   readonly context: Context;
 }
 
 export interface HedgeOptions<T = unknown, F extends T = never> extends PolicyOptions {
-  /** How long after one attempt the next starts. 0: together. `Infinity`: only on failure. */
+  /**
+   * How long to wait after starting one attempt before starting the next. With 0, all attempts
+   * start together. With `Infinity`, the next starts only after a failure.
+   */
   delayMs: number | Percentile | ((input: HedgeInput) => number);
   /** How many attempts may follow the first. Default: 1. */
   hedges?: number;
-  /** Runs for each hedge in place of everything inside this policy, to send it elsewhere. */
+  /**
+   * Sends hedges somewhere else, such as to a replica. It runs for each hedge in place of
+   * everything inside this policy, inner policies included.
+   */
   action?: (input: HedgeInput) => Awaitable<F>;
-  /** Which outcomes start the next attempt at once, and cannot win. Default: every error. */
+  /**
+   * Which outcomes are faults. A fault cannot win, and starts the next attempt at once. Default:
+   * every error.
+   */
   handle?: Matcher<T>;
-  /** Hedges only while this budget lasts. Default: none. */
+  /** A retry budget that each hedge is charged to. None starts while it is empty. Default: none. */
   budget?: RetryBudget;
   /** Awaited before each hedge. If it throws, the call fails with that error. */
   onHedge?: Hook<HedgeEvent<NoInfer<T>>>;
 }
 
-/** Starts another attempt beside a slow one, or after a failed one, and takes the first good end. */
+/**
+ * Starts another attempt when the first is slow or has failed. The first outcome that is neither a
+ * fault nor a local rejection wins, and the other attempts are aborted.
+ */
 export function hedge<T = unknown, F extends T = never>(
   options: HedgeOptions<T, F>,
 ): Policy<Fixed<T>, Fixed<F>> {
@@ -81,7 +96,7 @@ type HedgeSettings = Pick<HedgeOptions, 'delayMs' | 'action' | 'budget'> & { hed
 class HedgePolicy extends PolicyBase {
   declare readonly _settings: HedgeSettings;
   readonly #onHedge: HedgeOptions['onHedge'];
-  /** A call keeps to the rules that it began with. */
+  /** Replaced when the settings change. A running call keeps the rules that it started with. */
   #rules: RaceRules;
 
   constructor(options: HedgeOptions) {

@@ -6,7 +6,12 @@ export interface EstimatorSettings {
   readonly windowCalls: number;
 }
 
-/** A percentile of the latest samples, kept in a ring. */
+/**
+ * Estimates a latency percentile over a sliding window. The latest `windowCalls` samples are kept
+ * in a ring buffer, and the estimate is the nearest-rank percentile of a sorted copy. Compared with
+ * a histogram, this needs no bucket sizes and forgets old samples exactly, but it stores every
+ * sample, and the estimate lags between sorts.
+ */
 export class PercentileEstimator {
   /** `Infinity` until there are enough samples. */
   _ms = Infinity;
@@ -14,7 +19,7 @@ export class PercentileEstimator {
   #sampleCount = 0;
   #nextSortAt: number;
 
-  /** It goes on from the samples of the one that it replaces. */
+  /** When the settings change, the new estimator takes over the samples of the `earlier` one. */
   constructor(
     private readonly _settings: EstimatorSettings,
     earlier?: PercentileEstimator,
@@ -42,12 +47,16 @@ export class PercentileEstimator {
 }
 
 /**
- * An attempt that was cut short would have taken longer, by an unknown amount. Counted at face
- * value, such attempts let the estimate fall freely but hardly rise, and it settles far too low.
+ * An attempt that ended before it could complete is a censored sample: it would have taken longer,
+ * by an unknown amount. If such samples were counted as they are, the estimate could fall freely
+ * but hardly rise, and would settle far too low. So their time is multiplied by this factor.
  */
 const CENSORED_SAMPLE_FACTOR = 1.25;
 
-/** Samples a call's first attempt. A hedge is no fair sample: it is seen to end only if it is fast. */
+/**
+ * Times a call's first attempt. Hedges are not sampled, because a hedge finishes only if it is fast
+ * enough to win, which would bias the estimate downwards.
+ */
 export class FirstAttemptSampler {
   readonly #startedAt = now();
   #stopped = false;
@@ -55,12 +64,18 @@ export class FirstAttemptSampler {
 
   constructor(private readonly _estimator: PercentileEstimator) {}
 
-  /** Notes that the delay has run out. A timer may fire early, so the clock cannot tell. */
+  /**
+   * Records that the hedging delay has passed. A timer may fire slightly early, so comparing the
+   * elapsed time with the delay is not enough.
+   */
   _markOverdue(): void {
     this.#overdue = true;
   }
 
-  /** Without an answer, an attempt was a slow one if it outlasted the delay, and else says nothing. */
+  /**
+   * Records the sample. An attempt that failed, lost or was cancelled has not `completed`. It
+   * counts as a slow one if it outlasted the delay, and otherwise is not counted.
+   */
   _stop(completed: boolean): void {
     if (this.#stopped) return;
     this.#stopped = true;

@@ -10,9 +10,15 @@ import {
 import type { EstimatorSettings } from './percentile-estimator.js';
 
 export interface PercentileOptions {
-  /** Nothing is hedged for slowness before this many calls. Default: 1 / (1 - fraction), 20 at least. */
+  /**
+   * Until this many calls have been timed, a hedge starts only after a failure. Default: 1 / (1 -
+   * fraction), and at least 20.
+   */
   minimumCalls?: number;
-  /** How many recent calls count. Default: 10 / (1 - fraction), from 1,000 to 100,000. */
+  /**
+   * How many recent calls the percentile is taken from. Default: 10 / (1 - fraction), kept between
+   * 1,000 and 100,000.
+   */
   windowCalls?: number;
 }
 
@@ -21,7 +27,7 @@ export interface Percentile {
   readonly fraction: number;
 }
 
-/** A percentile as a hedge uses it. */
+/** A `Percentile` with the internal settings from which a hedge builds its estimator. */
 export interface PercentileRule extends Percentile {
   readonly _settings: EstimatorSettings & { readonly kind: string };
 }

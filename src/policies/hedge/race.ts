@@ -1,3 +1,9 @@
+// Hedged requests: if an attempt has not finished after a delay, another is started in parallel,
+// and the first good outcome wins. This trades some extra load for lower tail latency. With the
+// delay at the 95th percentile, for example, only about 5% of calls are sent twice.
+//
+// A fault starts the next attempt at once. Each attempt has a cancel scope of its own, so that the
+// losers can be aborted without touching the winner, whose body may still be streaming.
 import {
   abortError,
   CancelScope,
@@ -25,12 +31,13 @@ import type { SpendableBudget } from '../shared/budget.js';
 import { outranks, wasRejectedLocally, type EndedAttempt } from './failure-ranking.js';
 import { FirstAttemptSampler, type PercentileEstimator } from './percentile-estimator.js';
 
+/** What a race needs from its policy's settings. */
 export interface RaceRules {
   readonly _hedges: number;
   readonly _budget: SpendableBudget | undefined;
   readonly _onHedge: Hook<HedgeEvent> | undefined;
   readonly _estimator: PercentileEstimator | undefined;
-  /** Runs a hedge in place of `next`. */
+  /** The `action` option, which runs for each hedge in place of `next`. */
   readonly _hedgeAction: Next | undefined;
   _delayMs(attempt: number, context: CallContext): number;
 }
@@ -43,11 +50,11 @@ export class HedgeRace {
   #outcome: Outcome | undefined;
   /** The failure that the call ends with if no attempt wins. */
   #keptFailure: EndedAttempt | undefined;
-  /** The attempts that have not ended or are still being judged. */
+  /** The attempts that are running, or whose outcome the `handle` predicate is still checking. */
   readonly #running = new Set<CancelScope>();
-  /** How many hedges have been decided on, and wait for `onHedge`. */
+  /** How many hedges are waiting for `onHedge` to finish before they start. */
   #awaitingHook = 0;
-  /** How many attempts have been decided on. */
+  /** How many attempts have started or are waiting for `onHedge`. */
   #attempts = 1;
   #mayHedge = true;
   #stopTimer: (() => void) | undefined;
@@ -82,7 +89,8 @@ export class HedgeRace {
     const outcome = await running;
     trackBranch(this._context, -1);
 
-    // A loser is not judged, nor is the error of a cancelled attempt.
+    // The predicate is not asked about a loser or about a cancelled attempt's error. Neither can
+    // win.
     let isFault = !!this.#outcome || (outcome.threw && scope.aborted);
     try {
       const matched = isFault || this._policy._failurePredicate?.matches(outcome);
@@ -101,7 +109,10 @@ export class HedgeRace {
     else await this.#onFailure(ended, isFault);
   }
 
-  /** A local rejection that `handle` does not match cannot win, yet starts no hedge either. */
+  /**
+   * Handles an attempt that cannot win. `isFault` is false for a local rejection that `handle` does
+   * not match, which starts no hedge.
+   */
   async #onFailure(failure: EndedAttempt, isFault: boolean): Promise<void> {
     let unwanted: EndedAttempt | undefined = failure;
     try {
@@ -113,7 +124,7 @@ export class HedgeRace {
       this.#finish(thrown(error));
     }
     if (isFault) await this.#hedge(failure._outcome);
-    // Only now, so that `onHedge` can read a failed response.
+    // This comes after the hedge, so that `onHedge` can still read the body of a failed response.
     if (unwanted) this.#discard(unwanted);
     if (!this.#isIdle) withdrawOutcome(failure._context);
     this.#failIfIdle();
@@ -123,7 +134,7 @@ export class HedgeRace {
     if (!this.#isIdle || !this.#keptFailure) return;
     const outcome = this.#keptFailure._outcome;
     const scope = this._context._scope;
-    // A cancelled call rejects, even if what an attempt returned is all that it has.
+    // A cancelled call must reject, even if the kept failure is a returned value such as a 503.
     this.#finish(scope?.aborted && !outcome.threw ? thrown(scope.reason) : outcome);
   }
 
@@ -148,7 +159,8 @@ export class HedgeRace {
     if (!this.#mayHedge) return;
     this.#stopTimer?.();
     try {
-      // Asked first, since it also stops a hedge that is waiting for `onHedge`.
+      // A fault that asks for a wait rules out all further hedges. This is checked before the other
+      // reasons, because it must also stop a hedge that is already waiting for `onHedge`.
       if (fault && this.#hasRetryAfter(fault)) this.#mayHedge = false;
       const reason = this.#reasonNotToHedge(fault);
       if (reason) {
@@ -172,12 +184,13 @@ export class HedgeRace {
   }
 
   #hasRetryAfter(fault: Outcome): boolean {
-    // A policy inside asks for a wait on its own behalf, which does not bind a hedge sent elsewhere.
+    // The wait in an inner policy's rejection applies to that policy alone, and a hedge that runs
+    // the `action` option does not go through it.
     if (this._rules._hedgeAction && wasRejectedLocally(fault)) return false;
     return retryAfterOf(fault) !== undefined;
   }
 
-  /** The budget is asked last, since it is charged if it agrees. */
+  /** The budget is checked last, because a successful check withdraws from it. */
   #reasonNotToHedge(fault: Outcome | undefined): GiveUpEvent['reason'] | undefined {
     if (this.#attempts > this._rules._hedges) return 'exhausted';
     if (!this.#mayHedge) return 'retry-after';
@@ -187,7 +200,7 @@ export class HedgeRace {
   }
 
   #giveUp(reason: GiveUpEvent['reason'], outcome: Outcome | undefined): void {
-    // Running out of hedges is no news while an attempt may still succeed.
+    // Running out of hedges is not reported while an attempt may still succeed.
     if (reason === 'exhausted' && !this.#isIdle) return;
     const attempt = this.#attempts;
     this._policy._emit(this._context, { type: 'give-up', attempt, reason, outcome });
@@ -199,7 +212,10 @@ export class HedgeRace {
     this.#sampler?._stop(false);
   }
 
-  /** Two attempts may end with the very same result, which must not be released from under us. */
+  /**
+   * Discards an attempt's outcome, unless the outcome that the call keeps depends on it. Two
+   * attempts may return the very same object, which must then not be disposed of.
+   */
   #discard({ _context: context, _outcome: outcome }: EndedAttempt): void {
     const kept = this.#outcome ?? this.#keptFailure?._outcome;
     if (!kept || !dependsOn(kept, outcome)) this._policy._discard(context, outcome);

@@ -75,7 +75,7 @@ describe('when all attempts fail', () => {
     expect(canRepeat.mock.calls.map(([outcome]) => outcome)).toEqual([undefined, undefined]);
   });
 
-  it('reports the first rejection, though canRepeat refuses a later one', async () => {
+  it('reports the first rejection, though canRepeat is false for a later one', async () => {
     const errors = [refused, alsoRefused];
     const call = hedge({ delayMs: 100 }).execute(() => Promise.reject(errors.shift()), {
       canRepeat: ({ error }) => error === refused,
@@ -96,7 +96,7 @@ describe('when all attempts fail', () => {
     await expect(call).rejects.toBe(broken);
   });
 
-  it("keeps a hedge's response readable when the first attempt was refused", async () => {
+  it("keeps a hedge's response readable when the first attempt was rejected", async () => {
     const policy = hedge({ delayMs: 0, handle: handleResult((response) => !response.ok) });
     const action = held();
     const call = policy.execute(action);

@@ -64,7 +64,7 @@ describe('losers', () => {
     expect(responses.map((response) => response.bodyUsed)).toEqual([true, false]);
   });
 
-  it('neither judges nor reports a loser that fails late', async () => {
+  it('neither asks handle about nor reports a loser that fails late', async () => {
     const predicate = vi.fn(() => false);
     const policy = hedge({ delayMs: 0, handle: handleResult(predicate).orWhen(predicate) });
     const events = record(policy);

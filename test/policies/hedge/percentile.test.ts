@@ -131,7 +131,7 @@ describe('the estimate', () => {
     expect(estimateOf(policy)).toBe(250);
   });
 
-  it('counts an unhandled error as an answer', async () => {
+  it('counts an unhandled error as a completed attempt', async () => {
     const policy = hedge({ delayMs: percentile(0.95), handle: handle(RangeError) });
     await observe(policy, times(20, 30), () => Promise.reject(new Error('not found')));
     expect(estimateOf(policy)).toBe(30);
