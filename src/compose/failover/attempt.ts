@@ -10,20 +10,23 @@ import {
 } from '../../engine/index.js';
 import type { TargetState } from './target-state.js';
 
-/** One run of a call on one target. It is the holder that the run's layer entered. */
+/**
+ * One run of a call on one target. It is the container of that run's context, which is how
+ * `targetOf` and telemetry find the target from any context further in.
+ */
 export class FailoverAttempt implements PolicyContainer {
   /** The target as it was when the attempt began, whatever `setTargets` does meanwhile. */
   readonly _target: unknown;
   /** Telemetry looks for this, to say which target an event is about. */
   readonly _targetName: string;
-  /** The latest outcome inside it that the matcher took for a fault. */
+  /** The latest outcome in this attempt that the target's breaker reported as a fault. */
   _fault: Outcome | undefined = undefined;
-  /** Unset once it has ended, or has been cancelled and so may never end. */
+  /** False once the attempt has ended or been cancelled. A stream runs until its end. */
   _running = true;
-  /** Set from its start until it settles, commits or is cancelled. */
+  /** True from its start until it settles, its stream commits, or it is cancelled. */
   _isPending = false;
   _abortRegistration: AbortRegistration | undefined = undefined;
-  /** Set if it is being timed. */
+  /** When it started, by the service clock. Set only if its latency is being sampled. */
   _startedAt: number | undefined = undefined;
 
   constructor(
@@ -34,7 +37,10 @@ export class FailoverAttempt implements PolicyContainer {
     this._targetName = _targetState._name;
   }
 
-  /** Whether this outcome is that fault. A policy further in may have made it good since. */
+  /**
+   * Whether the attempt ended with the reported fault. It may not have, if a policy inside the
+   * attempt has since recovered from it.
+   */
   _failedWith(outcome: Outcome): boolean {
     const fault = this._fault;
     return fault?.threw === outcome.threw && Object.is(errorOrValue(fault), errorOrValue(outcome));
@@ -66,7 +72,7 @@ export class FailoverAttempt implements PolicyContainer {
   }
 }
 
-/** The attempt of this failover in which a layer lies, or in which its call is nested. */
+/** Finds the attempt of `failover` that encloses a context, looking through parent calls too. */
 export function attemptAround(
   context: CallContext,
   failover: PolicyContainer,

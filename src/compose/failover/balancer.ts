@@ -1,4 +1,5 @@
-// The ways to pick one of several targets. None takes longer for a longer list.
+// The load-balancing algorithms behind the `pick` option. A balancer is built for a fixed list of
+// targets, and then picks in constant time, however long the list is.
 import type { TargetState } from './target-state.js';
 
 export type Balancer = () => TargetState;
@@ -7,15 +8,21 @@ const randomBelow = (count: number): number => Math.floor(Math.random() * count)
 
 interface AliasBucket {
   readonly _owner: TargetState;
-  /** The part of this slot's turns that its owner keeps. The others go to `_alias`. */
+  /** The fraction of this bucket's turns that go to its owner. The rest go to `_alias`. */
   _share: number;
   _alias: TargetState;
+  /** Grows by `_share` on each turn. When it reaches 1, the owner gets the turn. */
   _credit: number;
 }
 
 /**
- * Takes the members in turn, each as often as its weight says. This is Walker's alias table, walked
- * in order: a light member's slot is filled up by a heavy member.
+ * Weighted round robin, built on Walker's alias table. Each target owns one bucket, and all buckets
+ * get equally many turns. A target whose weight is below the mean keeps only a part of its bucket's
+ * turns, and gives the rest to a heavier target, the alias.
+ *
+ * The alias method normally draws a random bucket and tosses a biased coin. Here the buckets are
+ * visited in order and a running credit replaces the coin, so the shares are even over short runs
+ * too.
  */
 function weightedRoundRobin(targetStates: readonly TargetState[]): Balancer {
   const mean = targetStates.reduce(
@@ -51,8 +58,13 @@ function weightedRoundRobin(targetStates: readonly TargetState[]): Balancer {
 const SAME_SPEED_RATIO = 1.25;
 
 /**
- * The better of two random members. Latency counts squared: were it only multiplied by the calls
- * in flight, a far slower target would win whenever the others are busy, and set the tail.
+ * The power of two choices, as in Finagle and tower: draw two targets at random and take the one
+ * with the lower cost. This avoids slow and busy targets without comparing them all, and without
+ * sending every call to the one that looks best at the moment.
+ *
+ * The cost is latency squared, times (calls in flight + 1), divided by weight. The usual formula
+ * does not square the latency. With it, a far slower target would win whenever the others are busy,
+ * and would set the tail latency.
  */
 function powerOfTwoChoices(targetStates: readonly TargetState[]): TargetState {
   const i = randomBelow(targetStates.length);
@@ -60,19 +72,23 @@ function powerOfTwoChoices(targetStates: readonly TargetState[]): TargetState {
   const b = targetStates[
     (i + 1 + randomBelow(targetStates.length - 1)) % targetStates.length
   ] as TargetState;
-  // A target of unknown speed is taken to be like its rival.
+  // If either latency is not known yet, the two count as equally fast.
   const ratio = a._latency._ms && b._latency._ms ? a._latency._ms / b._latency._ms : 1;
   const slowness = ratio > SAME_SPEED_RATIO || ratio < 1 / SAME_SPEED_RATIO ? ratio * ratio : 1;
   const costOfA = (slowness * (a._active + 1)) / (a._weight || 1);
   const costOfB = (b._active + 1) / (b._weight || 1);
   let winner = costOfA <= costOfB ? a : b;
   const loser = winner === a ? b : a;
+  // The loser gets the call after all if it is due a probe and has no attempt pending.
   if (loser._latency._onLoss(winner === a ? 1 / ratio : ratio) && !loser._pending) winner = loser;
   winner._latency._onPicked();
   return winner;
 }
 
-/** Makes a picker for a list that is not empty. Members of no weight serve only if all are such. */
+/**
+ * Makes a balancer for a list that is not empty. Targets of weight 0 are standbys, which are used
+ * only if the list has no others.
+ */
 export function balancerFor(pick: string, targetStates: readonly TargetState[]): Balancer {
   const weighted = targetStates.filter((targetState) => targetState._weight > 0);
   const candidates = weighted.length ? weighted : targetStates;

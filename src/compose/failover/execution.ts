@@ -29,7 +29,7 @@ import { endedInLocalRejection } from './target-breaker.js';
 import type { TargetPool } from './target-pool.js';
 import type { TargetState } from './target-state.js';
 
-/** What a journey needs of its failover. */
+/** What an execution needs from its failover policy. */
 export interface FailoverHost extends PolicyBase {
   readonly _settings: Required<Pick<FailoverOptions, 'pick' | 'trip' | 'breakMs'>> & {
     budget: SpendableBudget | undefined;
@@ -39,7 +39,11 @@ export interface FailoverHost extends PolicyBase {
   readonly _sampler: LatencySampler;
 }
 
-/** Whether the caller should hear of `later`: the last that ran, or else the shortest refusal. */
+/**
+ * Whether the call should end with `later` in place of `earlier`. The outcome of the last attempt
+ * that ran is preferred. If all were rejected locally, it is the rejection with the shortest wait,
+ * and an isolated circuit's rejection never replaces another.
+ */
 function supersedes(later: Outcome, earlier: Outcome): boolean {
   if (!endedInLocalRejection(later)) return true;
   if (!endedInLocalRejection(earlier)) return false;
@@ -47,7 +51,10 @@ function supersedes(later: Outcome, earlier: Outcome): boolean {
   return !isIsolated && (retryAfterOf(later) ?? 0) <= (retryAfterOf(earlier) ?? Infinity);
 }
 
-/** One pass of a call through a failover: from target to target, until one answers. */
+/**
+ * One pass of a call through a failover. It tries one target after another, until an outcome is
+ * neither a fault nor a local rejection, or the call may go no further.
+ */
 export class FailoverExecution {
   /** What the caller gets if no further target runs the call. */
   private _keptOutcome: Outcome | undefined = undefined;
@@ -63,7 +70,7 @@ export class FailoverExecution {
     return this._start(this._createAttempt(targetState));
   }
 
-  /** From here on a hedge's other attempts keep away from the target. */
+  /** Also records the attempt on the call, so that a hedge's other attempts avoid this target. */
   private _createAttempt(targetState: TargetState): FailoverAttempt {
     const attempt = new FailoverAttempt(this._failover, targetState);
     recordAttempt(this._context, attempt);
@@ -84,7 +91,8 @@ export class FailoverExecution {
     const running = isLastResort
       ? breaker._runAsLastResort(inside, attemptContext)
       : runPolicy(breaker, inside, attemptContext);
-    // A cancelled action may never end, and must not make its target look busy for good.
+    // A cancelled action may never settle, so the attempt ends at the abort. Otherwise its target
+    // would look busy for ever.
     attempt._abortRegistration = attemptContext._scope?._register((reason) =>
       this._settle(attempt, attemptContext, thrown(reason)),
     );
@@ -94,6 +102,9 @@ export class FailoverExecution {
     );
   }
 
+  /**
+   * Updates the counts and the latency, once. An open stream keeps its target busy until it ends.
+   */
   private _settle(attempt: FailoverAttempt, attemptContext: CallContext, outcome: Outcome): void {
     if (!attempt._isPending) return;
     attempt._settle();
@@ -119,6 +130,7 @@ export class FailoverExecution {
     return outcome.value;
   }
 
+  /** Keeps this outcome if it supersedes the kept one, which is then discarded. */
   private _keep(outcome: Outcome): void {
     const earlier = this._keptOutcome;
     if (earlier && !supersedes(outcome, earlier)) return;
@@ -162,7 +174,9 @@ export class FailoverExecution {
       throw error;
     }
     if (!to) return this._giveUp(kept);
-    // While a hook ran, the target may have been isolated or have asked for a wait.
+    // While `onFailover` ran, the target may have been ejected or isolated, or have asked for a
+    // wait. The call bypasses the breaker only if it was picked as a last resort and may still be
+    // one.
     const targetState = to._targetState;
     return this._start(
       to,
@@ -171,7 +185,9 @@ export class FailoverExecution {
   }
 
   private _giveUp(kept: Outcome): unknown {
-    // A refusal's wait is that of a target's own limit, of which the roster knows nothing.
+    // A `Retry-After` in the outcome applies to one target only, so tell a retry further out how
+    // soon any target can be tried. The wait in a local rejection is left as it is, because it
+    // comes from a target's own limit, of which the pool knows nothing.
     if (!endedInLocalRejection(kept)) {
       const inMs = this._failover._pool._shortestRetryAfterMs();
       setAttribute(this._context, NEXT_TARGET_AVAILABLE, {
@@ -182,7 +198,10 @@ export class FailoverExecution {
     return unwrap(kept);
   }
 
-  /** The budget is asked last, so that it pays only for a move that will be made. */
+  /**
+   * The next target, or the reason to give up. The budget is checked last, so that it is charged
+   * only for a move that will be made.
+   */
   private _nextTargetOrReason(
     outcome: Outcome,
     kept: Outcome,
@@ -191,7 +210,7 @@ export class FailoverExecution {
     if (!this._context.canRepeat(outcome)) return 'not-repeatable';
     const targetState = pickNextTarget(this._context, pool, !endedInLocalRejection(kept));
     if (!targetState) return 'exhausted';
-    // A move after a refusal adds no load.
+    // After a local rejection nothing was sent, so the move adds no load and is not charged.
     return !endedInLocalRejection(outcome) && settings.budget?._withdraw() === false
       ? 'budget'
       : targetState;

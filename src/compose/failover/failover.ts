@@ -1,3 +1,11 @@
+// A failover is a client-side load balancer with passive health checks. Each target has a circuit
+// breaker, and is ejected (Envoy's word for taken out of use) while that breaker admits no calls.
+//
+// - target-state.ts and target-breaker.ts hold what is known about one target.
+// - target-pool.ts knows which targets are available, and balancer.ts picks among them.
+// - next-target.ts keeps a call away from the targets that it has already tried.
+// - execution.ts runs one call, moving from target to target.
+// - latency-sampler.ts and latency-estimate.ts measure the targets for `pick: 'fastest'`.
 import {
   allErrorsExcept,
   check,
@@ -37,7 +45,10 @@ import type { TargetState } from './target-state.js';
 export interface Failover<Target = unknown, in T = unknown, out F = never> extends Policy<T, F> {
   /** The target that this attempt is to use. */
   targetOf(context: Context): Target;
-  /** Replaces the list. Targets that stay keep their health and policy, and calls in flight finish. */
+  /**
+   * Replaces the list of targets. Those that stay keep their health and their policy, and calls in
+   * flight finish.
+   */
   setTargets(targets: readonly Target[]): void;
 }
 
@@ -140,11 +151,15 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
   }
 
   override _configure(settings: Settings, changes: Settings): () => void {
+    // Building a throwaway policy validates the new settings.
     failover({ ...settings, targets: [0] });
     return () => this.#passOnToBreakers(changes);
   }
 
-  /** A target's breaker can also be changed under its own name, so only what changed is passed on. */
+  /**
+   * Passes on only the settings that changed. A target's breaker can also be reconfigured under its
+   * own name, and such a change must survive an unrelated one to the failover.
+   */
   #passOnToBreakers(changes: Settings): void {
     const { trip, breakMs } = this._settings;
     for (const { _breaker: breaker } of this._pool._targetStates) {
@@ -162,6 +177,7 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
     return new FailoverExecution(this, next, context)._run(targetState);
   }
 
+  /** Rejects a call that has no target, because each is isolated or has asked for a wait. */
   #rejectCall(context: CallContext): Promise<never> {
     const retryAfterMs = this._pool._shortestRetryAfterMs();
     if (retryAfterMs === Infinity) {
@@ -170,7 +186,8 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
         _reason: 'every target is isolated',
       });
     }
-    // Not a BrokenCircuitError, which a retry would give up on: this wait was asked for, and ends.
+    // A retry would give up on a `BrokenCircuitError`. This wait was asked for and has a known end,
+    // so the error is one that a retry waits out.
     return this._reject(context, {
       _errorClass: RateLimitRejectedError,
       _reason: `every target has asked for a wait or is isolated, for another ${retryAfterMs} ms`,

@@ -3,22 +3,28 @@ import type { FailoverAttempt } from './attempt.js';
 import { LatencyEstimate } from './latency-estimate.js';
 import { endedInLocalRejection } from './target-breaker.js';
 
-/** A failure counts as this many times the usual latency, however fast it came. */
+/**
+ * A fault counts as at least this many times the average latency of all targets. Otherwise a target
+ * that fails quickly would look the fastest, and attract more calls.
+ */
 const FAULT_PENALTY = 10;
 
-/** A target that has been passed over is due a check after a break, or at most this long. */
+/**
+ * A sample is due a recheck after `breakMs`, or after this long if that is sooner or not a number.
+ */
 const MAX_RECHECK_MS = 5_000;
 
 /**
- * Reading the clock costs more than the rest of a pick. So once `DENSE_CALLS` timed calls have each
- * begun within a millisecond of the last, `SKIPPED_CALLS` pass for each that is timed.
+ * Reading the clock costs more than the rest of a pick, so under heavy traffic only some calls are
+ * timed. Once `DENSE_CALLS` timed calls in a row have each started within a millisecond of the one
+ * before, `SKIPPED_CALLS` calls are skipped after each timed one.
  */
 const DENSE_CALLS = 100;
 const SKIPPED_CALLS = 7;
 
 /** Times the attempts of a failover that picks the fastest target. */
 export class LatencySampler {
-  /** Of the answers of all targets. */
+  /** The average latency of the successful attempts of all targets. */
   readonly #overall = new LatencyEstimate();
   #lastStart = 0;
   #denseCalls = 0;
@@ -50,7 +56,8 @@ export class LatencySampler {
       latency._add(ms, recheckAt);
       this.#overall._add(ms);
     } else if (ms > (latency._ms || this.#overall._ms)) {
-      // A run that gave no answer, such as a hedge's loser, needed at least this long.
+      // An attempt that threw without a fault, such as a hedge's cancelled loser, shows only that
+      // the target needs at least this long. So it counts only if it is slower than the average.
       latency._add(ms, recheckAt);
     }
   }

@@ -1,4 +1,5 @@
-// Where a call goes next, given where it has been under this and earlier attempts of a retry or hedge.
+// Picks a call's target, avoiding those that it has already tried. These are remembered on the
+// call, so a retry or a hedge around the failover also gets an untried target for each attempt.
 import {
   getAttribute,
   setAttribute,
@@ -22,7 +23,10 @@ export function recordAttempt(context: CallContext, attempt: FailoverAttempt): v
   else setAttribute(context, ATTEMPTS, [attempt]);
 }
 
-/** For a call that enters the failover, perhaps not for the first time. */
+/**
+ * Picks the target for a call that enters the failover. Under a retry or a hedge, the call may have
+ * been here before.
+ */
 export function pickFirstTarget(
   context: CallContext,
   failover: PolicyContainer,
@@ -34,12 +38,16 @@ export function pickFirstTarget(
     pool._pick(tried) ?? pool._pickLastResort(tried, true);
   const untried = pick(targetsOf(attempts));
   if (untried) return untried;
-  // A new round. A target that a hedge's other attempt is waiting for still comes last.
+  // No untried target is left, so a new round starts. Attempts that are still running stay on the
+  // list, so that a target which is working on another attempt of a hedge is picked last.
   const kept = attempts.filter((attempt) => attempt._running || attempt._failover !== failover);
   return pick(targetsOf(setAttribute(context, ATTEMPTS, kept))) ?? pick();
 }
 
-/** For a call that moves on. One that has run is not sent to a target that is out. */
+/**
+ * Picks the target for a call whose attempt has failed. An ejected target is a last resort only for
+ * a call that has not yet run anywhere.
+ */
 export function pickNextTarget(
   context: CallContext,
   pool: TargetPool,

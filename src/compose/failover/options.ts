@@ -21,34 +21,57 @@ export interface FailoverOptions<
   T = unknown,
   P extends AnyPolicy = Policy,
 > extends PolicyOptions {
-  /** Where a call can go: URLs, pools, models, any values. */
+  /**
+   * The places to which a call can be sent. A target is any value, such as a URL, a pool or a
+   * model.
+   */
   targets: readonly Target[];
   /**
-   * Which healthy target gets a call: the first, each in turn by its weight, or the better of two
-   * by recent latency and calls in flight. Default: `'ordered'`.
+   * How a call's target is picked among the healthy ones. Default: `'ordered'`.
+   *
+   * - `'ordered'` takes the first in the list.
+   * - `'weighted'` takes them in turn, each in proportion to its `weight`.
+   * - `'fastest'` takes the better of two random targets, by recent latency and calls in flight.
    */
   pick?: 'ordered' | 'weighted' | 'fastest';
-  /** A target's share, unless `pick` is `'ordered'`. One of 0 is a standby. Default: 1. */
+  /**
+   * Gives a target's share of the calls, and needs a `pick` other than `'ordered'`. A target of
+   * weight 0 is a standby, which gets a call only if no other is available for it. Default: 1.
+   */
   weight?: (target: Target) => number;
   /** Which outcomes are a target's failures. Default: every error but a local rejection. */
   handle?: Matcher<T>;
-  /** When a target is taken out. Default: `consecutiveFailures(5)`. */
+  /**
+   * When a target's circuit opens, which takes it out of use. Default: `consecutiveFailures(5)`.
+   */
   trip?: Trip;
-  /** How long it stays out. A list or a backoff lengthens breaks in a row. Default: 5,000. */
+  /**
+   * How long a target's circuit stays open. With a list or a backoff, consecutive breaks can grow
+   * longer. Default: 5,000.
+   */
   breakMs?: CircuitBreakerOptions<T>['breakMs'];
   /** Makes a target's own policy, such as a timeout or a limit. Default: none. */
   create?: (target: Target) => P;
-  /** Names a target in events and metrics. Default: its position, since it may hold a secret. */
+  /**
+   * Names a target in events and metrics. Default: its position in the list, because the target
+   * itself may hold a secret, such as a password in a URL.
+   */
   nameOf?: (target: Target) => string;
-  /** Moves a call that has run only while this budget lasts. Default: none. */
+  /**
+   * A retry budget that is charged when a call moves to another target after a fault. While it is
+   * empty, such calls do not move. A move after a local rejection is free. Default: none.
+   */
   budget?: RetryBudget;
-  /** Awaited before a call moves to another target. If it throws, the call fails with that error. */
+  /**
+   * Awaited before a call moves to another target. If it throws, the call fails with that error.
+   */
   onFailover?: Hook<FailoverEvent<NoInfer<T>>>;
 }
 
 export const FAILOVER_RULES: Rules<FailoverOptions> = {
   name: STRING,
-  // Checked with the list's items, by a message that shows none of them.
+  // `resolveTargets` checks this, with messages that never show a target, since it may hold a
+  // secret.
   targets: ANYTHING,
   pick: oneOf('ordered', 'weighted', 'fastest'),
   weight: FUNCTION,

@@ -23,10 +23,13 @@ import {
   type RecordOutcome,
 } from '../../policies/shared/outcome-recorder.js';
 
-/** A wrong `Retry-After` must not take a target out for the life of the process. */
+/** One day. A mistaken `Retry-After` must not eject a target for the life of the process. */
 const MAX_RETRY_AFTER_MS = 86_400_000;
 
-/** Whether one of our policies refused the call. If that is in an SDK's fetch, the SDK wraps it. */
+/**
+ * Whether a policy rejected the call locally. The whole cause chain is searched, because an SDK
+ * wraps the rejection of a policy that runs in its `fetch`.
+ */
 export const endedInLocalRejection = (outcome: Outcome): boolean =>
   outcome.threw && causeChainOf(outcome.error).some(isLocalRejection);
 
@@ -34,11 +37,14 @@ export const endedInLocalRejection = (outcome: Outcome): boolean =>
 export interface TargetObserver {
   /** `_ejectedUntil()` may have changed. */
   _onChange(): void;
-  /** The run in this layer ended in a handled fault, whether or not that is held against the target. */
+  /** The run at `context` ended in a fault, whether or not the breaker counts it as a failure. */
   _onFault(context: CallContext, outcome: Outcome): void;
 }
 
-/** Never matches a local rejection, and remembers its matches, so that no one need ask it twice. */
+/**
+ * Wraps the failover's predicate for a target's breaker. It never matches a local rejection, and it
+ * adds each match to `faults`, so that the user's matcher is asked only once about an outcome.
+ */
 function recordingFaults(predicate: FailurePredicate, faults: WeakSet<Outcome>): FailurePredicate {
   const record = (outcome: Outcome, fault: boolean): boolean => {
     if (fault) faults.add(outcome);
@@ -55,17 +61,28 @@ function recordingFaults(predicate: FailurePredicate, faults: WeakSet<Outcome>):
   };
 }
 
-/** One target's circuit breaker. Beyond what any breaker does, it rests when the target asks. */
+/**
+ * One target's circuit breaker. It adds two things to an ordinary breaker:
+ *
+ * - A fault with a `Retry-After` opens the circuit at once, for the time that the target asked for.
+ * - When every target is ejected, it can run a call as a last resort although its circuit is open.
+ */
 export class TargetBreaker extends BreakerPolicy {
   _targetName = '';
   /** When the wait that the target asked for ends; 0 if it asked for none. */
   _retryAfterUntil = 0;
-  /** When the probe in flight stops holding its place; 0 if there is none. */
+  /** When the probe in flight becomes overdue, so that another may start. 0 if there is none. */
   #probeUntil = 0;
+  /**
+   * Counts changes of state, so that a last-resort call can tell whether one happened as it ran.
+   */
   #transitions = 0;
   readonly #faults: WeakSet<Outcome>;
   readonly #observer: TargetObserver;
-  /** Asked again about a call that came as a last resort, and has since waited in a queue. */
+  /**
+   * Issues the permits of last-resort calls. If such a call waits in a queue, it is checked again
+   * afterwards, and is rejected if the target has since been isolated or has asked for a wait.
+   */
   readonly #lastResortIssuer: PermitIssuer = {
     _announced: this._announced,
     _isPermitValid: () => this._canBeLastResort(now()),
@@ -84,7 +101,7 @@ export class TargetBreaker extends BreakerPolicy {
     this.#observer = observer;
   }
 
-  /** The time from which it will admit a call. */
+  /** The time from which the breaker will admit a call. It is 0 for a closed circuit. */
   _ejectedUntil(): number {
     const { _storedState: phase, _openUntil: openUntil } = this._circuit;
     if (phase === 'closed') return 0;
@@ -92,12 +109,15 @@ export class TargetBreaker extends BreakerPolicy {
     return phase === 'open' ? openUntil : this.#probeUntil;
   }
 
-  /** Whether it may get a call at this time although it is out. */
+  /** Whether the target may get a call at this time even though it is ejected. */
   _canBeLastResort(at: number): boolean {
     return this._retryAfterUntil <= at && this._circuit._storedState !== 'isolated';
   }
 
-  /** A retry gives up on a broken circuit, but a rest is a wait that was asked for, and ends. */
+  /**
+   * During a wait that the target asked for, this rejects with a `RateLimitRejectedError`. A retry
+   * waits that out, whereas it would give up on a `BrokenCircuitError`.
+   */
   override _rejectCall(context: CallContext): Promise<unknown> {
     const retryAfterMs = Math.ceil(this._retryAfterUntil - now());
     if (retryAfterMs <= 0) return super._rejectCall(context);
@@ -113,7 +133,11 @@ export class TargetBreaker extends BreakerPolicy {
     return super._runAdmitted(next, context, permit);
   }
 
-  /** Runs a call that has nowhere else to go. A failure is no news; a success closes the circuit. */
+  /**
+   * Runs a call although the target is ejected, because it has nowhere else to go. A failure is
+   * expected, and extends the break only if it has a `Retry-After`. A success closes the circuit,
+   * unless its state has changed meanwhile or the target has asked for a wait.
+   */
   _runAsLastResort(next: Next, context: CallContext): Promise<unknown> {
     const transitions = this.#transitions;
     const held = holdPermit(context, this.#lastResortIssuer, undefined);
@@ -141,7 +165,9 @@ export class TargetBreaker extends BreakerPolicy {
   ): void {
     if (permit._overdueAt === this.#probeUntil) this.#setProbeUntil(0);
     const fault = classification !== 'success' && this.#faults.has(outcome);
-    // A rest disowns the ticket, so the target's own word on how long to wait is what counts.
+    // This comes first. Opening the circuit for a `Retry-After` invalidates the permit, so the
+    // fault cannot also trip it, and the break lasts as long as the target asked and not for
+    // `breakMs`.
     if (fault) this.#applyRetryAfter(outcome, context);
     super._record(permit, classification, outcome, context);
     if (fault) this.#observer._onFault(context, outcome);
@@ -179,7 +205,8 @@ export class TargetBreaker extends BreakerPolicy {
     if (!waitMs || circuit._storedState === 'isolated') return;
     this._retryAfterUntil = Math.max(this._retryAfterUntil, now() + waitMs);
     if (circuit._state() !== 'open') this._transitionTo('open', context, waitMs, outcome);
-    // The calls that were in flight beside the first are told the same, which is no new break.
+    // Other calls that were in flight get the same `Retry-After`. They extend the current break,
+    // and do not count as a new one.
     else circuit._openUntil = Math.max(circuit._openUntil, this._retryAfterUntil);
   }
 }

@@ -13,7 +13,7 @@ import { TargetState } from './target-state.js';
 
 type Options = Pick<FailoverOptions<unknown, unknown, AnyPolicy>, 'weight' | 'nameOf' | 'create'>;
 
-/** One place in a list of targets, and the member that is to hold it. */
+/** One target of a new list, with its existing or new state. */
 export interface TargetListEntry {
   readonly _targetState: TargetState;
   readonly _target: unknown;
@@ -23,15 +23,18 @@ export interface TargetListEntry {
 
 function checkList(targets: unknown): void {
   if (Array.isArray(targets) && targets.length) return;
-  // Not shown: a lone target in place of a list may be a URL with a password.
+  // The value is not shown, because a single target given in place of a list may be a URL with a
+  // password.
   const got = Array.isArray(targets) ? '[]' : typeof targets;
   throw new TypeError(`failover: targets must be a list of at least one target; got ${got}`);
 }
 
 /**
- * Checks a list of targets, and finds or makes the member for each. It changes none of the
- * `current` ones, so a throw leaves the failover as it was. With `nameOf` a target is known by its
- * name, since a list that is looked up anew holds new objects; else it is known by its value.
+ * Checks a list of targets, and finds or creates the state of each. It changes none of the
+ * `current` states, so if it throws, the failover stays as it was.
+ *
+ * With `nameOf`, a target is identified by its name, because a list that is looked up again holds
+ * new objects. Without it, a target is identified by its value.
  */
 export function resolveTargets(
   targets: readonly unknown[],

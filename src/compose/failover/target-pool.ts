@@ -2,17 +2,21 @@ import { now } from '../../engine/index.js';
 import { balancerFor, type Balancer } from './balancer.js';
 import type { TargetState } from './target-state.js';
 
-/** A retry's timer may fire a little before the end of the rest that it waited for. */
+/** A retry's timer may fire slightly before the end of the `Retry-After` that it waited for. */
 const TIMER_SLACK_MS = 2;
 
-/** Knows which members can take a call. It goes through the list only when that has changed. */
+/**
+ * Knows which targets can take a call. The available targets and their balancer are cached, and
+ * rebuilt only when the list or a breaker changes, or an ejection ends. So an ordinary pick does
+ * not go through the list, and no timer is needed.
+ */
 export class TargetPool {
   _targetStates: readonly TargetState[] = [];
-  /** The members whose breakers would admit a call. */
+  /** The targets whose breakers would admit a call. */
   #available: readonly TargetState[] = [];
   #balancer: Balancer | undefined;
   #stale = true;
-  /** When the next member that is out may be probed. */
+  /** When the next ejected target may be probed. */
   #refreshAt = Infinity;
   #lastResortIndex = -1;
 
@@ -22,7 +26,7 @@ export class TargetPool {
     this.#stale = true;
   }
 
-  /** An available member that is not among `tried`. */
+  /** Picks an available target that is not among `tried`. */
   _pick(tried?: ReadonlySet<TargetState>): TargetState | undefined {
     this.#refresh();
     if (!tried?.size) return this.#balancer?.();
@@ -31,8 +35,11 @@ export class TargetPool {
   }
 
   /**
-   * If every member is out: each in turn, so that the first to recover is soon found. Not one that
-   * is isolated, has asked for a wait, or is among `tried`.
+   * Picks an ejected target, but only if every target is ejected. Like Envoy's panic mode, this
+   * prefers a call that may fail to one that is certain to. The targets are taken in turn, so that
+   * the first to recover is soon found. Those that are isolated, have asked for a wait, or are
+   * among `tried` are skipped. `isRepeat` says that the call has been through a failover before, as
+   * under a retry.
    */
   _pickLastResort(
     tried: ReadonlySet<TargetState> | undefined,
@@ -52,7 +59,10 @@ export class TargetPool {
     return undefined;
   }
 
-  /** How long until a member's rest ends. `Infinity` if all are isolated. */
+  /**
+   * How long until some target that is not isolated has no `Retry-After` left to wait out. It is
+   * `Infinity` if all are isolated.
+   */
   _shortestRetryAfterMs(): number {
     const soonest = this._targetStates
       .filter((targetState) => targetState._breaker._circuit._storedState !== 'isolated')
@@ -71,7 +81,8 @@ export class TargetPool {
     this.#available = this._targetStates.filter((targetState) => {
       const ejectedUntil = targetState._breaker._ejectedUntil();
       if (ejectedUntil > at) this.#refreshAt = Math.min(this.#refreshAt, ejectedUntil);
-      // What took it out must not also make it lose the pick that would probe it.
+      // This target is due a probe. The failures that ejected it also made its latency look bad, so
+      // under `'fastest'` it would otherwise lose the pick and not get one.
       else if (targetState._breaker._circuit._storedState !== 'closed')
         targetState._latency._forceProbe();
       return ejectedUntil <= at;

@@ -9,7 +9,7 @@ export class TargetState {
   _weight = 1;
   /** Attempts in flight, open streams included. */
   _active = 0;
-  /** Those of them that have neither settled nor committed. */
+  /** The active attempts that have not yet settled or delivered their first item. */
   _pending = 0;
   /** Calls that ended here with a result. */
   _served = 0;
@@ -17,16 +17,17 @@ export class TargetState {
 
   constructor(
     readonly _breaker: TargetBreaker,
-    /** What `create` made for it. */
+    /** The policy that the `create` option made for this target. */
     readonly _policy: PolicyBase | undefined,
   ) {}
 
+  /** Whether its breaker would reject a call now. The clock is not read for a closed circuit. */
   _isEjected(): boolean {
     const ejectedUntil = this._breaker._ejectedUntil();
     return ejectedUntil > 0 && ejectedUntil > now();
   }
 
-  /** Outermost first. */
+  /** The target's policies, outermost first. */
   _policies(): PolicyBase[] {
     return this._policy ? [this._breaker, this._policy] : [this._breaker];
   }

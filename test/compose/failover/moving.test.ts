@@ -25,7 +25,7 @@ useFakeClock();
 
 const allDown = () => ({ a: down, b: down, c: down });
 
-/** Gives these targets a policy that refuses every call. */
+/** Gives these targets a policy that rejects every call. */
 const refusing =
   (...targets) =>
   (target) => {
@@ -61,7 +61,7 @@ describe('one call', () => {
     expect(visited()).toBe('a');
   });
 
-  test('stays if it cannot be repeated, and the target is still judged', async () => {
+  test('stays if it cannot be repeated, and the fault still counts against the target', async () => {
     const { policy, call, visited, states } = regions(
       { trip: consecutiveFailures(1) },
       { a: down },

@@ -27,7 +27,7 @@ describe("time in a target's own queue", () => {
     expect(states()[0]).toBe('closed');
   });
 
-  test('ends in another target if this one was taken out meanwhile', async () => {
+  test('ends in another target if this one was ejected meanwhile', async () => {
     const create = () => bulkhead({ limit: 1, queue: 9 });
     const a = (target) => sleep(10).then(() => down(target));
     const { call, visited } = regions({ trip, create }, { a });

@@ -40,7 +40,7 @@ describe("'weighted'", () => {
     }
   });
 
-  test('spreads the share of a target that is out over the others', async () => {
+  test('spreads the share of an ejected target over the others', async () => {
     const { calls } = regions({ pick: 'weighted', trip }, { a: down });
     await calls(3);
     expect(count((await calls(100)).join(''), 'b')).toBe(50);

@@ -24,7 +24,7 @@ const breakerOf = (policy, target) =>
   policiesIn(policy, 'circuitBreaker').find(({ key }) => key === target).policy;
 
 describe('a target that keeps failing', () => {
-  test('is taken out, probed after the break, and brought back, with no timer', async () => {
+  test('is ejected, probed after the break, and brought back, with no timer', async () => {
     const { policy, does, calls, visited } = regions({ name: 'db' }, { a: down });
     const events = record(policy);
     await calls(7);
@@ -65,7 +65,7 @@ describe('a target that keeps failing', () => {
     expect(visited()).toBe('bc');
   });
 
-  test('may be one that is slow, whose answer is still returned', async () => {
+  test('may be one that is slow, whose result is still returned', async () => {
     const slow = failureRate({ minimumCalls: 1, slowCallMs: 50 });
     const { call, states } = regions({ trip: slow }, { a: takes(60) });
     const result = track(call());
@@ -74,8 +74,8 @@ describe('a target that keeps failing', () => {
   });
 });
 
-describe('when every target is out', () => {
-  test('each call goes to one, in turn, and the first to answer is back at once', async () => {
+describe('when every target is ejected', () => {
+  test('each call goes to one, in turn, and the first to succeed is back at once', async () => {
     const { policy, does, calls, visited, states } = regions(
       { trip },
       { a: down, b: down, c: down },
@@ -91,7 +91,7 @@ describe('when every target is out', () => {
     expect([visited(), states()]).toEqual(['bccc', ['open', 'open', 'closed']]);
   });
 
-  test('an answer does not undo an isolation that came meanwhile', async () => {
+  test('a success does not undo an isolation that came meanwhile', async () => {
     const { policy, does, call, states } = regions({ trip, targets: ['a'] }, { a: down });
     await call();
     does.a = takes(10);
@@ -103,7 +103,7 @@ describe('when every target is out', () => {
 });
 
 describe('a Retry-After', () => {
-  test('rests that target for so long, and the call moves at once', async () => {
+  test('ejects that target for so long, and the call moves at once', async () => {
     const { does, call, visited } = regions({}, { a: asksFor(30) });
     expect(await call()).toBe('b');
     delete does.a;
@@ -121,13 +121,13 @@ describe('a Retry-After', () => {
     expect(events.filter(({ type }) => type === 'break')).toMatchObject([{ breakMs: 30_000 }]);
   });
 
-  test('rests a target for a day at most', async () => {
+  test('ejects a target for a day at most', async () => {
     const { call } = regions({ targets: ['a'] }, { a: asksFor(1e9) });
     await call();
     expect((await call()).retryAfterMs).toBe(86_400_000);
   });
 
-  test('from every target refuses calls until the first rest ends, which a retry waits for', async () => {
+  test('from every target rejects calls until the first wait ends, which a retry waits for', async () => {
     const does = { a: asksFor(3), b: asksFor(2), c: asksFor(4) };
     const { policy, call, visited } = regions({}, does);
     expect((await call()).status).toBe(429);
@@ -156,7 +156,7 @@ describe('a Retry-After', () => {
     expect(result.value).toBe('a');
   });
 
-  test('is obeyed when a target that is out is the only other choice', async () => {
+  test('is obeyed when an ejected target is the only other choice', async () => {
     const { calls, visited } = regions({ trip, targets: ['a', 'b'] }, { a: asksFor(9), b: down });
     await calls(3);
     expect(visited()).toBe('abbb');
@@ -244,7 +244,7 @@ describe('a stream', () => {
     expect(active()).toEqual([0, 0, 0]);
   });
 
-  test('stays after its first item, and gives one verdict at its end', async () => {
+  test('stays after its first item, and records one outcome at its end', async () => {
     const options = { trip: consecutiveFailures(2) };
     const { policy, action, visited, states } = regions(options, {
       a: gives([1], new Error('cut')),
