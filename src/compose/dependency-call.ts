@@ -31,7 +31,10 @@ export interface DependencyCallOptions<Request, Result, F = never, PolicyF = nev
   name: string;
   /** The call itself. */
   execute: (request: Request, context: Context) => Awaitable<Result>;
-  /** Answers when the call throws or times out, or declines by throwing. Default: none. */
+  /**
+   * Gives the result when the call throws or times out. If it throws too, the call fails with its
+   * error. Default: none.
+   */
   fallback?: (failure: {
     request: NoInfer<Request>;
     error: unknown;
@@ -39,7 +42,10 @@ export interface DependencyCallOptions<Request, Result, F = never, PolicyF = nev
   }) => Awaitable<F>;
   /** Runs inside the timeout: retries, a breaker and so on. Default: none. */
   policy?: Policy<NoInfer<Result>, PolicyF>;
-  /** The pessimistic limit on `policy` and all its attempts. Default: 5,000. */
+  /**
+   * The time limit on `policy` and all its attempts together. When it runs out, the call does not
+   * wait for `execute` to stop. Default: 5,000.
+   */
   timeoutMs?: number;
 }
 
@@ -50,7 +56,7 @@ export interface DependencyCall<in Request, out Result> {
   readonly policy: AnyPolicy;
 }
 
-/** What a dependency call was asked for. */
+/** The request that a dependency call was given, kept for its fallback. */
 const REQUEST: CallAttribute<unknown> = 'dependencyRequest';
 
 /** A named call to a dependency: a fallback, around a timeout, around your policy. */
@@ -91,7 +97,7 @@ export function dependencyCall<Request = void, Result = unknown, F = never, Poli
 class DependencyPolicy extends Wrap {
   override _run(next: Next, outer: CallContext): Promise<unknown> {
     const startedAt = now();
-    // Its own layer, so that only this run's substitutes count.
+    // A context of its own, so that only fallback results from inside this run affect the status.
     const context = outer._derive();
     return onRunEnd(super._run(next, context), context, (outcome) => {
       const failure = context._scope?.aborted ? 'cancelled' : 'failed';

@@ -1,10 +1,11 @@
-/** Strings, comments and regular expressions, whose commas and brackets mean nothing. */
+/** Matches strings, comments and regular expressions, whose commas and brackets must not count. */
 const LITERAL =
   /(['"`])(?:\\.|(?!\1)[^\\])*\1|\/\/.*|\/\*[^]*?\*\/|(?<==\s*)\/(?:\\.|[^\\/\n])+\//g;
 
 /**
- * How many parameters a function declares. `length` stops counting at the first default value, so
- * the rest are read from its source. With a rest parameter there is no last one, and `length` holds.
+ * How many parameters a function declares. `fn.length` stops counting at the first default value,
+ * so they are counted in the function's source. A function with a rest parameter has no fixed last
+ * parameter, and for it this returns `fn.length`.
  */
 export function countParameters(fn: (...args: never[]) => unknown): number {
   const source = Function.prototype.toString

@@ -22,11 +22,14 @@ import {
 import { Router } from './router.js';
 
 export interface PartitionOptions<P extends AnyPolicy = Policy> extends PolicyOptions {
-  /** Which partition a call belongs to. */
+  /** Gives a call's key. Calls with the same key go through the same policy. */
   key: (context: Context) => string;
   /** Makes the policy for a key, on its first call. */
   create: (key: string) => P;
-  /** Past this many keys, the least recently used with no call in flight goes. Default: 1,000. */
+  /**
+   * Beyond this many keys, the least recently used one with no call in flight is evicted, and its
+   * state is lost. Default: 1,000.
+   */
   maxKeys?: number;
 }
 
@@ -50,11 +53,16 @@ interface Partition extends Linked<Partition> {
   _callsInFlight: number;
 }
 
+/**
+ * Keeps the keys' policies in an LRU cache, from which only idle ones are evicted. Evicting a busy
+ * one would give its key a second policy while the first still runs calls, and so exceed its
+ * limits.
+ */
 class PartitionPolicy extends Router {
   declare readonly _settings: { maxKeys: number };
   readonly #options: PartitionOptions<AnyPolicy>;
   readonly #partitions = new Map<string, Partition>();
-  /** The parts with no call in flight, least recently used first. */
+  /** The partitions with no call in flight, least recently used first. */
   readonly #idle = new LinkedList<Partition>();
 
   constructor(options: PartitionOptions<AnyPolicy>) {
@@ -74,7 +82,7 @@ class PartitionPolicy extends Router {
     try {
       return this.#create('');
     } catch {
-      // It wants a real key.
+      // `create` does not accept an empty key, so there is no sample.
       return undefined;
     }
   }
@@ -122,7 +130,10 @@ class PartitionPolicy extends Router {
     return entry;
   }
 
-  /** While every part is busy there may be more than `maxKeys`; they go as their calls end. */
+  /**
+   * While every partition is busy there may be more than `maxKeys`. The extra ones are evicted as
+   * their calls end.
+   */
   #evict(): void {
     while (this.#partitions.size > this._settings.maxKeys && this.#idle._first) {
       const entry = this.#idle._first;

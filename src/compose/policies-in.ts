@@ -22,7 +22,7 @@ export interface PolicyEntry<P = AnyPolicy> {
   readonly key: string | undefined;
 }
 
-/** The kinds that have members of their own. */
+/** The kinds of policy whose types add members to `Policy`, such as `isolate` or `invalidate`. */
 interface PolicyKinds {
   adaptiveBulkhead: AdaptiveBulkhead<never>;
   adaptiveThrottle: AdaptiveThrottle<never>;
@@ -34,7 +34,7 @@ interface PolicyKinds {
 
 /** Lists a policy and every policy inside it, outermost first. */
 export function policiesIn(source: PolicySource): PolicyEntry[];
-/** Lists those of one kind, with that kind's type. */
+/** Lists only the policies of one kind, with that kind's type. */
 export function policiesIn<Kind extends string>(
   source: PolicySource,
   kind: Kind,

@@ -53,7 +53,10 @@ export class PolicyRegistry<
     return this.#policies.has(name);
   }
 
-  /** Whether there was such a policy. Calls through its ref fail until another is set. */
+  /**
+   * Removes a policy, and returns whether there was one. Calls through its ref fail until another
+   * is set.
+   */
   delete(name: keyof Policies & string): boolean {
     this.#refs.get(name)?._pointAt(undefined);
     return this.#policies.delete(name);
@@ -89,6 +92,7 @@ export class PolicyRegistry<
 const contains = (policy: PolicyBase, sought: PolicyBase): boolean =>
   policy === sought || policy._inner().some((inner) => contains(inner, sought));
 
+/** What `ref` returns. The registry points it at whichever policy has its name. */
 class RefPolicy extends Router {
   override readonly _makesPolicies = false;
   #current: PolicyBase | undefined;

@@ -15,15 +15,24 @@ const ROUTES: CallAttribute<Map<Router, PolicyBase>> = 'routes';
 
 /** A policy that picks another for each call, from a set that may change. */
 export abstract class Router extends StatefulPolicy {
-  /** Whether what comes inside is made for it, and so should get the settings that it was given. */
+  /**
+   * Whether this router creates its inner policies, as a partition does and a registry ref does
+   * not. If so, `reconfigure` also applies its settings to those that are created later.
+   */
   readonly _makesPolicies: boolean = true;
-  /** Set by `reconfigure`, to be told of each policy that comes inside. */
+  /** Set by `reconfigure`, and called with each inner policy that is added. */
   _onAttach: ((policy: PolicyBase) => void) | undefined = undefined;
 
-  /** A policy like those that it will hold, if it can tell. Nothing runs through it. */
+  /**
+   * Makes an example of its inner policies, if it can, so that `reconfigure` can check settings
+   * before any exists. No call runs through it.
+   */
   _sample?(): PolicyBase | undefined;
 
-  /** A call is judged by the policy that it went through, which may since have been replaced. */
+  /**
+   * Uses the predicate of the policy that the call went through, even if that has since been
+   * replaced.
+   */
   override _failurePredicateFor(context: CallContext): FailurePredicate | undefined {
     return getAttribute(context, ROUTES)?.get(this)?._failurePredicateFor(context);
   }
@@ -36,7 +45,7 @@ export abstract class Router extends StatefulPolicy {
     return runPolicy(policy, next, context._deriveInside(this));
   }
 
-  /** Lets this router's subscribers hear a policy that has just come inside it. */
+  /** Called when an inner policy is added. Passes this router's subscribers on to it. */
   _attachInner(policy: PolicyBase): void {
     this._onAttach?.(policy);
     this._stateListeners?.forEach((count, listener) => policy._countListener(listener, count));

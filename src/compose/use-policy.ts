@@ -29,7 +29,10 @@ export interface UsePolicyOptions {
 /** A decorated method always returns a promise, so its type must say so. */
 type AsyncMethod<T = unknown> = (...args: never[]) => PromiseLike<T>;
 
-/** A decorator cannot change a method's type, so that must already allow what fallbacks add. */
+/**
+ * A decorator cannot change a method's type, so the return type must already include `F`, the type
+ * of any fallback result.
+ */
 type Allowing<Method extends AsyncMethod, F> = [F] extends [Awaited<ReturnType<Method>>]
   ? unknown
   : { 'the return type must allow the fallback': F };
@@ -47,12 +50,15 @@ type PolicyDecorator<T, F> = {
   ): TypedPropertyDescriptor<Method>;
 };
 
-/** For a method under two of these decorators, whose source the upper one cannot see. */
+/**
+ * The parameter count of the method behind each wrapper. If a method has two of these decorators,
+ * the upper one sees only the lower one's wrapper, and cannot count them in its source.
+ */
 const parameterCounts = new WeakMap<object, number>();
 
 /**
- * Decorates a method to run through a policy. A function picks the policy from the instance on each
- * call, which suits one that is injected.
+ * Decorates a method so that it runs through a policy. In place of the policy you can give a
+ * function that takes it from the instance on each call, which suits dependency injection.
  */
 export function usePolicy<T = unknown, F = never>(
   policy: Policy<T, F> | ((instance: never) => Policy<T, F>),
@@ -80,7 +86,8 @@ export function usePolicy<T = unknown, F = never>(
         args.length >= method.length && allows(CONTEXT, last) ? (last as Context) : undefined;
       if (parent ?? (last === undefined && args.length === parameterCount))
         args = args.slice(0, -1);
-      // Skips the optional parameters that the caller left out.
+      // Pads the optional arguments that the caller left out, so that the context is in the last
+      // place.
       args.length = Math.max(args.length, parameterCount - 1);
       return await chosen.execute(
         (context) => method.apply(this, [...args, context as never]),

@@ -109,7 +109,7 @@ describe('on a fake clock', () => {
     expect(replaced.reports()).toMatchObject([{ status: 'fallback' }]);
   });
 
-  it("reports a success when a hedge beats an inner fallback's substitute", async () => {
+  it("reports a success when a hedge beats an inner fallback's result", async () => {
     const { call, reports } = define({
       execute: (_request, { attempt }) => (attempt === 1 ? Promise.reject(new Error()) : 'real'),
       policy: wrap(hedge({ delayMs: 10, handle: handleResult(null) }), fallback({ value: null })),

@@ -85,7 +85,7 @@ describe('past maxKeys', () => {
     expect(action.runs).toHaveLength(2);
   });
 
-  test('while all are busy none is refused, and the extra ones go however they end', async () => {
+  test('while all are busy none is rejected, and the extra ones go however they end', async () => {
     const { policy } = counted({ maxKeys: 1 });
     const action = held({ honourSignal: true });
     const controller = new AbortController();

@@ -124,7 +124,7 @@ describe('ref', () => {
     expect(heard.map(({ policy }) => policy)).toEqual(['old', 'current']);
   });
 
-  it('describes, and judges by, the current policy', async () => {
+  it('describes the current policy, and classifies outcomes by it', async () => {
     const registry = new PolicyRegistry();
     const ref = registry.ref('db');
     expect(ref.describe()).toMatchObject({ kind: 'ref', name: 'db', policies: [] });
@@ -134,7 +134,7 @@ describe('ref', () => {
     expect((await ref.executeAndCapture(failing())).fault).toBe('unhandled-error');
   });
 
-  it('judges a call by the policy that it started on', async () => {
+  it('classifies a call by the policy that it started on', async () => {
     const registry = new PolicyRegistry().set('db', retry({ retries: 0 }));
     const call = registry.ref('db').executeAndCapture(failing());
     registry.set('db', retry({ handle: handle(RangeError) }));
