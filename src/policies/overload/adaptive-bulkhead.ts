@@ -36,14 +36,17 @@ export interface AdaptiveBulkheadOptions<T = unknown> extends QueueOptions {
   max?: number;
   /** The limit to begin with. Default: 20, or the nearest that `min` and `max` allow. */
   initial?: number;
-  /** Which outcomes are signs of overload. Default: every error but a local rejection. */
+  /** Which outcomes are signs of overload. Default: every error except a local rejection. */
   handle?: Matcher<T>;
-  /** Reports the calls that it would reject, and runs every call at once. Default: false. */
+  /**
+   * Runs every call at once, and only reports the calls that it would have rejected. Default:
+   * false.
+   */
   observeOnly?: boolean;
 }
 
 export interface AdaptiveBulkhead<in T = unknown> extends Policy<T> {
-  /** How many calls may run at once, for now. */
+  /** How many calls may run at once. It changes as the policy learns. */
   readonly limit: number;
   /** How many calls are running. */
   readonly active: number;
@@ -53,7 +56,11 @@ export interface AdaptiveBulkhead<in T = unknown> extends Policy<T> {
 
 const KIND = 'adaptiveBulkhead';
 
-/** A bulkhead that finds its own limit, from the latency and the faults of the calls it admits. */
+/**
+ * A bulkhead that finds its own concurrency limit. The limit stays ahead of demand until the
+ * latency or the faults of the admitted calls show an overload. Then it falls to a level that keeps
+ * the dependency busy and its queue short.
+ */
 export function adaptiveBulkhead<T = unknown>(
   options: AdaptiveBulkheadOptions<T> = {},
 ): AdaptiveBulkhead<Fixed<T>> {
@@ -76,11 +83,15 @@ export function adaptiveBulkhead<T = unknown>(
 
 type AdaptiveSettings = BulkheadPolicy['_settings'] & { min: number; max: number; initial: number };
 
+/** An ordinary bulkhead that reports each call to a `LimitFinder`, and resizes itself to match. */
 class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead {
   declare readonly _settings: AdaptiveSettings;
   override readonly _failurePredicate: FailurePredicate;
   readonly #finder: LimitFinder;
-  /** Under `observeOnly`: whether the call that is about to run was refused. */
+  /**
+   * Under `observeOnly`, whether the call that is about to run would have been rejected. Such a
+   * call has no slot, and is not measured.
+   */
   #wouldBeRejected = false;
 
   constructor(options: AdaptiveBulkheadOptions, min: number, max: number, initial: number) {
@@ -105,7 +116,10 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     };
   }
 
-  /** What it has learned is kept. `initial` is no longer used, so it may lie outside the new bounds. */
+  /**
+   * What the policy has learned is kept. `initial` is not checked again, because it has no more
+   * effect and may lie outside the new bounds.
+   */
   override _configure(settings: Settings): () => void {
     const options = Object.entries(settings).filter(
       ([key]) => key !== 'limit' && key !== 'initial',
@@ -133,13 +147,16 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     this.#wouldBeRejected = true;
   }
 
-  /** Runs a call that has its slot, so that time in our own queue is not taken for latency. */
+  /**
+   * Runs and times a call that has its slot, so its wait for the slot is not counted as latency.
+   */
   #measure(next: Next, context: CallContext): Promise<unknown> {
     if (this.#wouldBeRejected) {
       this.#wouldBeRejected = false;
       return next(context);
     }
-    // Reading the time is the dearest part, so each of the two clocks is worked out from the other.
+    // Reading the clock is the most expensive step here, so it is read once at each end of the
+    // call. The ordinary clock and the service clock differ only by the call's queue time.
     const startedAt = serviceClock(context);
     const call = this.#finder._onStart(startedAt + queuedMs(context), this.active);
     this.#applyLimit(context);
@@ -162,5 +179,5 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
 
 function callResultOf(classification: Classification, outcome: Outcome | undefined): CallResult {
   if (classification !== 'ignored') return classification === 'failure' ? 'fault' : 'success';
-  return outcome?.threw && !rejectionName(outcome.error) ? 'declined' : 'unknown';
+  return outcome?.threw && !rejectionName(outcome.error) ? 'other-error' : 'unknown';
 }

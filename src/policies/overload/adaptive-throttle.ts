@@ -29,19 +29,30 @@ import { runAndRecord, type RecordOutcome } from '../shared/outcome-recorder.js'
 import { RollingWindow } from '../shared/rolling-window.js';
 
 export interface AdaptiveThrottleOptions<T = unknown> extends PolicyOptions {
-  /** How many calls to send for each that the dependency accepts. Default: 2. */
+  /**
+   * How many calls to send for each call that the dependency accepts. It must be above 1, and a
+   * lower value sheds sooner. Default: 2, so shedding starts when over half the calls are refused.
+   */
   multiplier?: number;
-  /** Nothing is shed while the window holds fewer calls. Default: 20. */
+  /** Nothing is shed while the last `windowMs` holds fewer calls than this. Default: 20. */
   minimumCalls?: number;
-  /** How long a call counts. Default: 30,000. */
+  /** For how long a call counts towards the rejection rate. Default: 30,000. */
   windowMs?: number;
-  /** The largest share of calls to shed; the rest find out about a recovery. Default: 0.9. */
+  /**
+   * The largest share of calls to shed. The calls that still run show when the dependency has
+   * recovered. Default: 0.9.
+   */
   maxRejectionRate?: number;
-  /** Which outcomes are refusals by the dependency. Default: every error but a local rejection. */
+  /**
+   * Which outcomes count as refusals by the dependency. Default: every error except a local
+   * rejection.
+   */
   handle?: Matcher<T>;
-  /** Gives numbers from 0 to 1. Default: `Math.random`. */
+  /**
+   * Returns a random number from 0 to 1, to decide which calls are shed. Default: `Math.random`.
+   */
   random?: () => number;
-  /** Reports the calls that it would shed, and runs them. Default: false. */
+  /** Runs every call, and only reports the calls that it would have shed. Default: false. */
   observeOnly?: boolean;
   /** Called for each call that is shed. */
   onRejected?: Hook<RejectedEvent>;
@@ -72,9 +83,21 @@ export function adaptiveThrottle<T = unknown>(
   return new ThrottlePolicy(options as AdaptiveThrottleOptions);
 }
 
-/** The share of the window whose refusals tell whether the trouble goes on. */
+/** The latest part of the window, whose refusals show whether the overload is still going on. */
 const RECENT_SHARE = 0.2;
 
+/**
+ * Client-side adaptive throttling, as described in Google's SRE book. Each call is rejected with
+ * this probability, counted over a rolling window in which `calls` includes the rejected ones:
+ *
+ *     max(0, calls - multiplier * accepted) / (calls + 1)
+ *
+ * The dependency then receives about `multiplier` times what it accepts. Unlike a breaker, this
+ * keeps using a dependency that can still serve part of the load.
+ *
+ * It differs from the book in that calls in flight count as accepted, and in that the probability
+ * is capped, both by `maxRejectionRate` and by the share of recent calls that were refused.
+ */
 class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   declare readonly _settings: {
     multiplier: number;
@@ -83,11 +106,11 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     maxRejectionRate: number;
     observeOnly: boolean | undefined;
   };
-  /** Calls that ended or were shed, the accepted ones marked. */
+  /** The calls that ended or were shed. Those that the dependency accepted are marked. */
   #calls: RollingWindow;
-  /** The latest calls that ended, the refused ones marked. */
+  /** The calls that ended in the latest part of the window. Those that were refused are marked. */
   #recent: RollingWindow;
-  /** Calls that were sent, with a mark for each that ended. */
+  /** The calls that were sent, with a mark for each that ended. The difference is in flight. */
   #sent: RollingWindow;
   readonly #random: AdaptiveThrottleOptions['random'];
   readonly #onRejected: AdaptiveThrottleOptions['onRejected'];
@@ -117,13 +140,15 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     this.#sent._expire(at);
     recent._expire(at);
     if (this.#calls._total < minimumCalls || !recent._marked) return 0;
-    // Refusals often end long before answers do, so a recent call counts as accepted until it ends.
+    // Refusals usually return faster than successes, so the first results of a burst overstate the
+    // refusal rate. A call that was sent within the window counts as accepted until it ends.
     const pending = Math.max(0, this.#sent._total - this.#sent._marked);
     const calls = this.#calls._total + pending;
     const accepted = this.#calls._marked + pending;
     const excess = Math.max(0, calls - multiplier * accepted) / (calls + 1);
-    // By itself that rule sheds for a window or two after a recovery, as shed calls count against
-    // the dependency. This is 1 while it refuses the share that the rule aims at, and falls with it.
+    // Shed calls count as not accepted, so the formula alone would go on shedding for a window or
+    // two after a recovery. This cap is 1 while the dependency refuses the share that the formula
+    // aims at, `1 - 1 / multiplier`, and falls to 0 as its refusals stop.
     const recentCap = recent._marked / recent._total / (1 - 1 / multiplier);
     return Math.min(maxRejectionRate, excess, recentCap);
   }
@@ -169,7 +194,10 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
     return next(context);
   }
 
-  /** An error that is not handled, such as "not found", is still an answer: it was accepted. */
+  /**
+   * Counts a call that has ended. An error that `handle` does not match, such as "not found",
+   * counts as accepted. A cancellation or an unmatched local rejection counts neither way.
+   */
   readonly #record: RecordOutcome = (classification, outcome) => {
     const refused = classification === 'failure';
     const at = now();
@@ -180,7 +208,7 @@ class ThrottlePolicy extends StatefulPolicy implements AdaptiveThrottle {
   };
 }
 
-/** A window of another span, with the counts that have not expired from this one. */
+/** Copies the counts that have not expired into a window with another span. */
 function resized(window: RollingWindow, spanMs: number): RollingWindow {
   const copy = new RollingWindow(spanMs);
   window._expire(now());

@@ -73,7 +73,7 @@ describe('on a server with endless capacity', () => {
     expect(shed([8, 12])).toBeLessThan(0.01);
   });
 
-  // Around 1.5 times the baseline, rounds are now slow and now not.
+  // Around 1.5 times the baseline, windows are now slow and now not.
   it.each([50, 60, 70, 85, 100, 120])(
     'lets go when an overload ends but %d ms of latency stay',
     async (networkMs) => {
@@ -107,7 +107,7 @@ describe('for a client that calls in bursts', () => {
       expect(policy.limit).toBeLessThanOrEqual(150);
     }));
 
-  it('makes room when every answer is an error that is no sign of overload', () =>
+  it('makes room when every response is an error that is no sign of overload', () =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead({ handle: handle(RangeError) });
       expect(await bursts(policy, 2, 100, answering(50, true), MINUTE)).toEqual([80, 0]);
@@ -116,7 +116,7 @@ describe('for a client that calls in bursts', () => {
   it.each([
     ['faults', new Error('unavailable')],
     ['local rejections', new BulkheadRejectedError()],
-  ])('makes no room on the word of %s', (_name, error) =>
+  ])('does not grow because of %s', (_name, error) =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead();
       await bursts(policy, 5, 10, quick);
@@ -128,7 +128,7 @@ describe('for a client that calls in bursts', () => {
   it.each([
     ['answers', false, [20, 20, 27, 27]],
     ['a fault, which has no latency to go by', true, [20, 20, 20, 25]],
-  ])('makes room at the third answer of all, if the first calls end in %s', (_, fails, limits) =>
+  ])('makes room at the third response of all, if the first calls end in %s', (_, fails, limits) =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead();
       const seen = [];
@@ -142,7 +142,7 @@ describe('for a client that calls in bursts', () => {
     }),
   );
 
-  it('grows eightfold at most on the word of one burst', () =>
+  it('grows eightfold at most after one burst', () =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead();
       await burst(policy, 900, quick);
@@ -160,7 +160,7 @@ describe('for a client that calls in bursts', () => {
       expect(await burst(policy, 90, answering(500))).toBe(0);
     }));
 
-  it('knows a burst by the rest before it, though a straggler is in flight', () =>
+  it('knows a burst by the idle time before it, though a straggler is in flight', () =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead({ initial: 40 });
       await bursts(policy, 12, 30, quick);
@@ -169,7 +169,7 @@ describe('for a client that calls in bursts', () => {
       expect(await bursts(policy, 12, 30, answering(500), MINUTE)).toEqual(Array(12).fill(0));
     }));
 
-  it('does cut when slow bursts follow one another without a rest', () =>
+  it('does cut when slow bursts follow one another without idle time', () =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead({ max: 30 });
       await bursts(policy, 12, 30, quick);

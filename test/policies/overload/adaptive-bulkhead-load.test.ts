@@ -51,7 +51,7 @@ describe.each([1, 2, 3])('adaptiveBulkhead under load, with seed %d', (seed) => 
   });
 });
 
-// Quick faults end before any success does, so the first rounds look worse than the later ones.
+// Quick faults end before any success does, so the first windows look worse than the later ones.
 it.each([5, 8, 17])(
   'does not sink to min when many calls fail from the start, with seed %d',
   async (seed) => {

@@ -102,7 +102,7 @@ describe('how much it sheds', () => {
     expect(await run(10, succeed)).toBe(1);
   });
 
-  it('is not set off again by a stray failure after a recovery', async () => {
+  it('is not set off again by a lone failure after a recovery', async () => {
     const policy = adaptiveThrottle({ random: lucky });
     await send(policy, 2_000, failing());
     await tick(6_000);
@@ -136,7 +136,7 @@ describe('what it counts', () => {
     expect(action.runs).toHaveLength(500);
   });
 
-  it('does not judge a burst by its quick errors, while its answers are still to come', async () => {
+  it('does not judge a burst by its quick errors, while its responses are still to come', async () => {
     const policy = adaptiveThrottle({ random: () => 0 });
     const action = held();
     for (let i = 0; i < 100; i++) track(policy.execute(action));

@@ -1,40 +1,58 @@
 import { RunningStats } from './running-stats.js';
 import type { SampleWindow } from './sample-window.js';
 
-/** The least change of latency that means something. As a logarithm, it is a ratio of 1.2. */
+/** The smallest difference of latencies that matters. As a ratio, it is about 1.2. */
 export const MIN_LATENCY_CHANGE = 0.2;
-/** The most calls that a round waits for, however noisy they are. */
+/** However noisy the calls are, a sample window does not wait for more than this many. */
 const MAX_WINDOW_CALLS = 200;
-/** The share of calls that may fail, beyond those that fail at any load. */
+/** How far the fault rate may rise above the baseline's before it is a sign of overload. */
 const FAULT_TOLERANCE = 0.1;
-/** The highest share of faults that a first round may pass off as usual. */
+/** The fault rate that is assumed for the first window, when none has been measured yet. */
 const MAX_INITIAL_FAULT_RATE = 0.4;
-/** It follows a drift over this many rounds: slowly, or a growing queue would pass for normal. */
+/**
+ * The baseline averages over about this many windows. With a short memory, a slowly growing queue
+ * would be accepted as normal.
+ */
 const MEMORY_WINDOWS = 500;
 
 /**
- * The rise to settle at: a wait of half the mean latency, which keeps the dependency busy. The more
- * that latency varies, the further its mean lies above the geometric one that rises measure.
+ * The rise in latency at which the limit should settle. It allows a wait of half the mean latency,
+ * which is enough of a queue to keep the dependency busy.
+ *
+ * Rises are measured on the geometric mean. For log-normal latency, the arithmetic mean is
+ * `exp(variance / 2)` times that. So the tolerance is a ratio of 1.5 if latency is constant, and up
+ * to 3 if it is noisy.
  */
 const toleranceFor = (variance: number): number =>
   Math.log1p(0.5 * Math.min(4, Math.exp(variance / 2)));
 
-/** How the dependency behaves when our calls do not strain it, and how surely that is known. */
+/**
+ * The latency and the fault rate of the dependency when our calls do not overload it.
+ *
+ * It plays the part of the base round-trip time in TCP Vegas. Vegas takes the minimum, but a
+ * service's calls differ so much that the fastest says little about the rest. So this keeps a
+ * slowly moving mean, with its variance. Windows are compared with it in standard errors, as in a
+ * z-test, so that chance is not mistaken for overload.
+ */
 export class Baseline {
-  /** As in a round, logarithms. */
+  /** Logarithms of latencies, as in a `SampleWindow`. */
   _latency = new RunningStats();
+  /** How far a window's latency may rise above the baseline before it is too slow. */
   _tolerance = toleranceFor(0);
-  /** The share of calls that fail at any load, and how many calls that rests on. */
+  /** The share of calls that fail at any load, and the number of calls behind that estimate. */
   #faultRate = 0;
   #calls = 0;
-  /** The rounds that it rests on, whose last calls may be still to come. */
+  /** The windows that the latency was learned from. Their slowest calls may still be running. */
   #sourceWindows = new WeakSet<SampleWindow>();
 
   get _isKnown(): boolean {
     return this._latency._count > 0;
   }
 
-  /** How many calls it takes for chance to be a fifth of the tolerance, or half of it for faults. */
+  /**
+   * How many calls a window needs, for the standard error of its latency to be a fifth of the
+   * tolerance, and that of its fault rate to be half of `FAULT_TOLERANCE`.
+   */
   get _callsNeeded(): number {
     if (!this._isKnown) return 30;
     const forLatency = this._latency._variance / (this._tolerance / 5) ** 2;
@@ -42,31 +60,34 @@ export class Baseline {
     return Math.min(MAX_WINDOW_CALLS, Math.max(forLatency, forFaults));
   }
 
-  /** How far a round's latency lies above this one; 0 if either is unknown. */
+  /** How far a window's latency is above the baseline, or 0 if either is unknown. */
   _rise(window: SampleWindow): number {
     return this._isKnown && window._latency._count
       ? window._latency._mean - this._latency._mean
       : 0;
   }
 
-  /** How far the rise lies above the tolerance. */
+  /** How far a window's rise is above the tolerance. */
   _excess(window: SampleWindow): number {
     return this._rise(window) - this._tolerance;
   }
 
-  /** The standard error of a round's latency. A short round may have missed the outliers. */
+  /**
+   * The standard error of a window's mean latency. A short window may have missed the outliers, so
+   * the baseline's variance is used if it is larger.
+   */
   _standardError(window: SampleWindow): number {
     const variance = Math.max(this._latency._variance, window._latency._variance);
     return Math.sqrt(variance / Math.max(1, window._latency._count));
   }
 
-  /** The standard error of a round's rise. */
+  /** The standard error of a window's rise, which includes the error of the baseline itself. */
   _riseStandardError(window: SampleWindow): number {
     const share = window._latency._count / Math.max(1, this._latency._count);
     return this._standardError(window) * Math.sqrt(1 + share);
   }
 
-  /** Whether faults are past the tolerance, by more than this many standard errors. */
+  /** Whether a window's fault rate is above the tolerance by more than `standardErrors`. */
   _isFailing(window: SampleWindow, standardErrors: number): boolean {
     if (!window._faultConcurrency._count) return false;
     const isFirst = !this.#calls;
@@ -77,42 +98,50 @@ export class Baseline {
     return window._faultRate > allowed + standardErrors * error;
   }
 
+  /** Whether a fault rate is close enough to the baseline's to count as healthy. */
   _isUsualFaultRate(faultRate: number): boolean {
     return faultRate <= 1.5 * this.#faultRate + FAULT_TOLERANCE / 2;
   }
 
-  /** Whether a round has more faults than usual, yet too few calls to say that it is failing. */
+  /** Whether a window has more faults than usual, but too few calls to prove that it is failing. */
   _isFaultRateUnclear(window: SampleWindow): boolean {
     if (!this.#calls || window._started >= MAX_WINDOW_CALLS) return false;
     return !this._isUsualFaultRate(window._faultRate) && !this._isFailing(window, 3);
   }
 
-  /** Takes in a round that gave no reason for a cut, unless its rise is `maxRise` or more. */
+  /**
+   * Learns from a window that gave no reason for a cut. A window that is much faster replaces the
+   * baseline's latency. Any other is averaged in, unless its rise is `maxRise` or more.
+   */
   _learn(window: SampleWindow, maxRise: number): void {
     const rise = this._rise(window);
     if (rise < -this._tolerance - 3 * this._riseStandardError(window)) this._replaceLatency(window);
     else if (rise < maxRise) this.#blend(window);
   }
 
-  /** Takes in a call that outlasted its round. Without these the baseline would be too low. */
+  /**
+   * Adds a call that ended after its window did. These are the slowest calls, so the baseline would
+   * be too low without them.
+   */
   _addStraggler(window: SampleWindow, latency: number): void {
     if (!this.#sourceWindows.has(window)) return;
     this._latency._add(latency);
     this._tolerance = toleranceFor(this._latency._variance);
   }
 
-  /** Starts anew from a round that proved the old latency wrong. */
+  /** Replaces the latency with that of a window which proved it wrong. */
   _replaceLatency(window: SampleWindow): void {
     const error = this._standardError(window);
     this._latency = new RunningStats();
     this._latency._merge(window._latency);
-    // It was picked for standing out, and a baseline too low costs more than one too high.
+    // The window was chosen for being extreme, so its mean may be off. One standard error is added,
+    // because a baseline that is too low rejects calls, which is worse than a longer queue.
     this._latency._mean += error;
     this._tolerance = toleranceFor(this._latency._variance);
     this.#sourceWindows = new WeakSet([window]);
   }
 
-  /** Starts anew from a round whose faults load did not cause. */
+  /** Replaces the fault rate with that of a window whose faults were not caused by our load. */
   _replaceFaults(window: SampleWindow): void {
     this.#faultRate = window._faultRate;
     this.#calls = window._started;
@@ -125,6 +154,7 @@ export class Baseline {
     this._tolerance = toleranceFor(this._latency._variance);
     this.#sourceWindows.add(window);
     this.#calls = Math.min(this.#calls, memory) + window._started;
+    // Faults that our load caused must not be learned as usual.
     if (window._faultsFollowLoad) return;
     this.#faultRate += ((window._faultRate - this.#faultRate) * window._started) / this.#calls;
   }

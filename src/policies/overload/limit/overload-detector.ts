@@ -2,22 +2,33 @@ import { MIN_LATENCY_CHANGE, type Baseline } from './baseline.js';
 import type { SampleWindow } from './sample-window.js';
 import type { TrafficMonitor } from './traffic-monitor.js';
 
-/** How many standard errors it takes to begin cutting. Healthy rounds are many, and cuts hurt. */
+/**
+ * By how many standard errors a window must exceed the tolerance to cause the first cut. It is high
+ * because a healthy dependency is tested in every window, and each false alarm rejects calls.
+ */
 const STANDARD_ERRORS_TO_CUT = 4;
-/** A client with fewer calls in flight is quiet, unless that is half its limit. */
+/** A client is quiet if its calls in flight stay below both this number and half its limit. */
 const QUIET_CONCURRENCY = 10;
-/** How many rounds in a row may be put down to a pause. */
+/** How many slow windows in a row may be blamed on a stall. */
 const MAX_STALLS = 3;
-/** For how many rounds a latency stays excused, once cuts have failed to lower it. */
+/** For how many windows a latency is tolerated after cuts have failed to lower it. */
 const TOLERATED_WINDOWS = 500;
 
-/** What is wrong with a round, if anything. */
+/** The signs of overload in a sample window. Both are false for a healthy one. */
 export interface OverloadSymptoms {
   readonly _slow: boolean;
   readonly _failing: boolean;
 }
 
-/** Tells trouble that our load may have caused from chance, and from trouble that it cannot have. */
+/**
+ * Decides whether a sample window shows an overload that a lower limit could relieve. Its latency
+ * or its fault rate must exceed the baseline's tolerance by several standard errors, which rules
+ * out chance. Even then the window is ignored if our load is unlikely to be the cause:
+ *
+ * - The client is quiet.
+ * - The window is only slow, and a stall explains that, such as a blocked event loop.
+ * - The window is only slow, and belongs to a burst after an idle time.
+ */
 export class OverloadDetector {
   #previousPeak = 0;
   #stalls = 0;
@@ -29,7 +40,10 @@ export class OverloadDetector {
     private readonly _traffic: TrafficMonitor,
   ) {}
 
-  /** Whether the calls of a round that have ended, though they are its fastest, prove strain. */
+  /**
+   * Whether an incomplete window already proves an overload. The calls that have ended are its
+   * fastest, so the rest can only make it slower.
+   */
   _isClearlyOverloaded(window: SampleWindow): boolean {
     if (window._ended < 10) return false;
     return (
@@ -39,8 +53,8 @@ export class OverloadDetector {
   }
 
   /**
-   * What is wrong with a round, or `undefined` if something is that no limit would mend. Less
-   * evidence will do while the limit is being held down already.
+   * Returns a window's symptoms, or `undefined` if it has some that no limit would cure. During
+   * congestion avoidance an overload is already known, so less evidence is needed.
    */
   _diagnose(
     window: SampleWindow,
@@ -54,22 +68,27 @@ export class OverloadDetector {
       : this.#isSlow(window, STANDARD_ERRORS_TO_CUT) && this.#isWorthCutting(window, limit);
     const onlySlow = slow && !failing && 2 * window._responses >= window._ended;
     const stalled = this.#wasStalled(window, onlySlow && !inAvoidance);
-    // A server that refuses calls at once has few in flight, so the round before counts too.
+    // A server that refuses calls at once leaves few in flight, which would make a busy client look
+    // quiet. So the previous window's peak counts too.
     const quiet =
       Math.max(window._peakConcurrency, this.#previousPeak) <
       Math.min(limit / 2, QUIET_CONCURRENCY);
     this.#previousPeak = window._peakConcurrency;
     this.#toleratedWindowsLeft--;
 
-    // So few calls are not the cause of any trouble, and to cut them would only hurt the next burst.
+    // A quiet client is not the cause of the trouble, and a cut would only hurt its next burst. The
+    // slowness that it sees is the dependency's own, so the baseline learns it.
     if (quiet && slow && !failing) baseline._learn(window, Infinity);
     if (quiet && (slow || failing)) return undefined;
-    // After a lone burst that was answered, no queue is building up.
+    // A single burst that got its responses leaves no queue behind, however slow it was.
     if (stalled || (onlySlow && this._traffic._burst)) return undefined;
     return { _slow: slow, _failing: failing };
   }
 
-  /** What comes and goes, as a server's cold starts do, is not to be tested anew each time. */
+  /**
+   * For a while, latency below this level does not start congestion avoidance. A slowness that
+   * comes and goes, such as a server's cold starts, would otherwise be tested with cuts each time.
+   */
   _tolerate(latency: number): void {
     this.#toleratedLatency = latency;
     this.#toleratedWindowsLeft = TOLERATED_WINDOWS;
@@ -80,15 +99,23 @@ export class OverloadDetector {
     return excess > 0 && excess > standardErrors * this._baseline._riseStandardError(window);
   }
 
-  /** An overload soon fills the limit or gets worse. Slowness that does neither harms nobody. */
+  /**
+   * Whether a slow window justifies a first cut. A real overload soon fills the limit or gets
+   * worse, and slowness that does neither is harmless.
+   */
   #isWorthCutting(window: SampleWindow, limit: number): boolean {
-    if (this.#toleratedWindowsLeft > 0 && window._latency._mean < this.#toleratedLatency)
+    if (this.#toleratedWindowsLeft > 0 && window._latency._mean < this.#toleratedLatency) {
       return false;
+    }
     const full = window._reached(limit) || this._traffic._running + 1 >= Math.floor(limit);
     return full || this._baseline._excess(window) > MIN_LATENCY_CHANGE;
   }
 
-  /** A busy server keeps answering. One long silence is a pause, of our event loop or of theirs. */
+  /**
+   * Whether a stall explains a slow window. An overloaded server keeps responding, whereas a stall
+   * of our event loop, or of the server's, shows as one long silence. The silence must account for
+   * over half of the added latency.
+   */
   #wasStalled(window: SampleWindow, slow: boolean): boolean {
     const silenceMs = this._traffic._takeSilenceMs();
     const extraMs = Math.exp(window._latency._mean) - Math.exp(this._baseline._latency._mean);

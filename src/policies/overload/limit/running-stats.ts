@@ -1,4 +1,7 @@
-/** The mean and the variance of some numbers, in constant space. */
+/**
+ * The mean and the variance of a series of numbers, in constant space. It uses Welford's online
+ * algorithm, which avoids the rounding errors of subtracting two large sums.
+ */
 export class RunningStats {
   _count = 0;
   _mean = 0;
@@ -15,13 +18,14 @@ export class RunningStats {
     this.#sumOfSquares += offset * (value - this._mean);
   }
 
-  /** Makes the numbers so far weigh no more than `count` new ones. */
+  /** Makes the numbers so far weigh no more than `count` new ones, so that old data fades. */
   _capWeight(count: number): void {
     if (this._count <= count) return;
     this.#sumOfSquares *= count / this._count;
     this._count = count;
   }
 
+  /** Adds all the numbers of another series, by Chan's formula for combining variances. */
   _merge(other: RunningStats): void {
     if (!other._count) return;
     const offset = other._mean - this._mean;

@@ -1,38 +1,46 @@
 import { RunningStats } from './running-stats.js';
 
-/** The share of a round's calls that must end before it is judged. The rest may never end. */
+/** The share of a window's calls that must end before it is evaluated. The rest may never end. */
 const COMPLETE_SHARE = 0.9;
 
 /**
- * How a call ended. `'declined'` is an error that is no sign of overload, such as "not found", and
- * `'unknown'` is a cancellation or a local rejection.
+ * How a call ended. `'other-error'` is an error that is no sign of overload, such as "not found".
+ * It counts as a response, as a success does. `'unknown'` is a call that says nothing about the
+ * dependency, such as one that was cancelled or rejected locally.
  */
-export type CallResult = 'success' | 'declined' | 'fault' | 'unknown';
+export type CallResult = 'success' | 'other-error' | 'fault' | 'unknown';
 
 /**
- * What a run of calls showed. A call belongs to the round in which it began: of calls that begin
- * together the fast ones end first, so any run of endings is an unfair sample.
+ * The latency, faults and concurrency of a group of consecutive calls. A window is open while it
+ * takes new calls, and complete once it has closed and nearly all of them have ended.
+ *
+ * A call belongs to the window in which it started. Of calls that start together the fast ones end
+ * first, so grouping calls by when they end would give biased samples.
  */
 export class SampleWindow {
   _started = 0;
   /** The highest number of calls in flight. */
   _peakConcurrency = 0;
-  /** Logarithms, so that outliers move the mean little, and a difference of means is a ratio. */
+  /**
+   * Logarithms of the latencies. Outliers move their mean little, and a difference of two means
+   * stands for a ratio.
+   */
   readonly _latency = new RunningStats();
-  /** For each call that has ended, how many were in flight as it began. */
+  /** For each call that has ended, how many were in flight when it started. */
   readonly _concurrency = new RunningStats();
-  /** The same, for those that failed. */
+  /** The same, for only the calls that ended in a fault. */
   readonly _faultConcurrency = new RunningStats();
   _responses = 0;
 
-  /** It takes at least `_minCalls` calls. */
   constructor(public _minCalls: number) {}
 
   get _ended(): number {
     return this._concurrency._count;
   }
 
-  /** It stays open until a call has ended, so as to hold all of a burst. */
+  /**
+   * It stays open past `_minCalls` until a call has ended, so that it holds the whole of a burst.
+   */
   get _isOpen(): boolean {
     return this._started < this._minCalls || !this._ended;
   }
@@ -41,17 +49,20 @@ export class SampleWindow {
     return !this._isOpen && this._ended >= COMPLETE_SHARE * this._started;
   }
 
-  /** Calls in flight count as sound, since faults often end sooner than answers. */
+  /** Calls in flight count as successes, because faults usually return faster than successes. */
   get _faultRate(): number {
     return this._faultConcurrency._count / this._started;
   }
 
-  /** Whether the dependency is down, or all but. */
+  /** Whether the dependency is down, or nearly so. */
   get _isDown(): boolean {
     return this._faultRate > 0.8;
   }
 
-  /** Whether the calls that failed began among more others than chance explains. */
+  /**
+   * Whether the faults appear to be caused by load: the calls that failed started at a higher
+   * concurrency than the window's mean, by more than three standard errors.
+   */
   get _faultsFollowLoad(): boolean {
     const { _faultConcurrency: faults, _concurrency: all } = this;
     if (!faults._count) return false;

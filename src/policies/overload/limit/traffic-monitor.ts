@@ -1,23 +1,29 @@
-/** With no new call for this long, and only stragglers in flight, the dependency has had a rest. */
+/** The client is idle after this long with no new call, if only stragglers are in flight. */
 const IDLE_MS = 1_000;
+/** Calls in flight are stragglers if they are at most this share of the peak since it was idle. */
 const MAX_STRAGGLER_SHARE = 0.1;
-/** How often more calls may join a burst whose first calls have ended, before it is steady load. */
+/** After more waves than this, a burst counts as steady load. */
 const MAX_WAVES = 8;
 
-/** The calls since a rest, as long as they have come in a few waves only. */
+/** The calls since the client was last idle, as long as they have come in only a few waves. */
 export interface Burst {
+  /** How many times new calls have started after some of the burst's calls had ended. */
   _waves: number;
   _ended: number;
   _responses: number;
 }
 
-/** The rhythm of the calls: when they come, and when nothing happens. */
+/**
+ * Tracks the timing of calls across sample windows, to recognise two things that look like an
+ * overload but are not: a burst after an idle time, and a stall in which nothing happens at all.
+ */
 export class TrafficMonitor {
   _running = 0;
-  /** How many calls the limit has ever turned away. */
+  /** How many calls have ever been rejected. */
   _rejections = 0;
-  /** How many calls in a row were answered. */
+  /** How many calls in a row have ended with a success, or an error that is no sign of overload. */
   _consecutiveResponses = 0;
+  /** The current burst. It is unset under steady load. */
   _burst: Burst | undefined;
   #peakSinceIdle = 0;
   #endedSinceLastStart = false;
@@ -56,8 +62,8 @@ export class TrafficMonitor {
   }
 
   /**
-   * The longest time with calls in flight and none coming or going. It is asked as each round
-   * ends, and looks back over two, since a round overlaps the one before.
+   * Returns the longest time for which calls were in flight and none started, ended or was
+   * rejected. It is called as each window ends, and covers the last two, because windows overlap.
    */
   _takeSilenceMs(): number {
     const ms = Math.max(this.#silenceMs, this.#earlierSilenceMs);

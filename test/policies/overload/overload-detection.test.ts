@@ -11,19 +11,19 @@ const limitsAfter = async (phases, options = ROOMY) =>
   (await playPhases([{}, ...phases], options)).at(-1).limits;
 
 describe('growth', () => {
-  it('keeps ahead of a tide in steps of a tenth or more', async () => {
+  it('keeps ahead of rising demand in steps of a tenth or more', async () => {
     const [calm, tide] = await playPhases([{}, { perSecond: 2_000, seconds: 0.5 }]);
     expect(calm.limits).toEqual([22, 25, 28]);
     expect(tide.limits.slice(0, 4)).toEqual([42, 48, 66, 79]);
     expect(tide.limit).toBe(285);
   });
 
-  it('is not earned by late answers', async () => {
+  it('is not earned by late responses', async () => {
     const [, slow] = await playPhases([{}, { ms: 160, seconds: 0.3 }]);
     expect(Math.max(...slow.limits, slow.limit)).toBeLessThanOrEqual(28);
   });
 
-  it('is slower just after a hold, until there have been rounds with room', async () => {
+  it('is slower just after an overload, until there have been windows below the limit', async () => {
     const rush = { together: 900, perSecond: 900, seconds: 1 };
     const after = (seconds) =>
       limitsAfter([{ faults: 1, seconds: 1 }, { seconds }, { perSecond: 1, seconds: 1 }, rush], {});
@@ -76,7 +76,7 @@ describe('latency that load does not cause', () => {
     expect(slow.times[0]).toBeCloseTo(13, 0);
   });
 
-  it('is tested sooner in batches, after three rounds that may have been pauses', async () => {
+  it('is tested sooner in batches, after three windows that may have been stalls', async () => {
     const batches = { together: 100, seconds: 6 };
     const phases = [batches, { ...batches, ms: 200 }];
     const [, slow] = await playPhases(phases, { initial: 100, max: 100 });
@@ -112,18 +112,18 @@ describe('the baseline', () => {
     expect([unnoticed.limits, noticed.limits]).toEqual([[], [9, 4, 2, 1]]);
   });
 
-  it('excuses a slowness that cuts did not mend, but nothing worse', async () => {
+  it('tolerates a slowness that cuts did not cure, but nothing worse', async () => {
     const phases = [{}, { ms: 300 }, {}, { ms: 300 }, { ms: 900 }];
     const [, , , again, worse] = await playPhases(phases, ROOMY);
     expect([again.limits, worse.limits]).toEqual([[], [45, 20, 9]]);
   });
 
-  it('tests that slowness again after 500 rounds', async () => {
+  it('tests that slowness again after 500 windows', async () => {
     const limits = await limitsAfter([{ ms: 300 }, { seconds: 60 }, { ms: 300 }]);
     expect(limits).toEqual([27, 13, 6, 100]);
   });
 
-  it('does not excuse faults along with a slowness', async () => {
+  it('does not tolerate faults along with a slowness', async () => {
     expect(await limitsAfter([{ ms: 300 }, { ms: 300, faults: 0.5 }])).toEqual([44, 24, 100]);
   });
 
@@ -185,7 +185,7 @@ describe('faults that load does not cause', () => {
   });
 });
 
-describe('what no limit would mend', () => {
+describe('what no limit would cure', () => {
   it.each([
     [30, [[], []]],
     [
@@ -206,7 +206,7 @@ describe('what no limit would mend', () => {
     expect(slow.limits).toEqual([8, 6, 5, 4, 3, 100]);
   });
 
-  it('a pause excuses a round if it explains half of the added latency', async () => {
+  it('a window is blamed on a stall if it explains half of the added latency', async () => {
     const [, slow] = await playPhases(
       [{ seconds: 2 }, { pauseMs: 100, ms: 200, seconds: 1 }],
       ROOMY,
@@ -214,18 +214,18 @@ describe('what no limit would mend', () => {
     expect(slow.limits).toEqual([30, 22]);
   });
 
-  it('three pauses in a row are forgiven, and a fourth is not', async () => {
+  it('three stalls in a row are ignored, and a fourth is not', async () => {
     const pauses = Array(4).fill({ pauseMs: 500, seconds: 0.1 });
     const [, ...paused] = await playPhases([{}, ...pauses], { max: 25 });
     expect(paused.map(({ limits }) => limits)).toEqual([[], [], [], [9]]);
   });
 
-  it('a second without calls is a rest', async () => {
+  it('a second without calls is idle time', async () => {
     const rested = { together: 20, perSecond: 20 / 1.3, ms: 300, seconds: 20 };
     expect(await limitsAfter([{ together: 20, perSecond: 10 }, rested], FULL)).toEqual([]);
   });
 
-  it('a second without new calls is no rest while many are in flight', async () => {
+  it('a second without new calls is not idle time while many are in flight', async () => {
     const groups = { together: 10, perSecond: 8, seconds: 30, ms: 1_300 };
     const phases = [groups, { ...groups, ms: 5_000, seconds: 60 }];
     const [, slow] = await playPhases(phases, { initial: 30, max: 30 });

@@ -1,4 +1,4 @@
-// The limit finder's rules, each on traffic with no chance in it: how it holds a limit, and lets go.
+// The limit finder's rules, each on traffic with no chance in it: congestion avoidance and its end.
 // The exact limits record today's tuning. The suites under load say whether a new tuning is sound.
 import { describe, expect, it } from 'vitest';
 import { playPhases } from '../../support/phases.js';
@@ -52,14 +52,14 @@ describe('an overload', () => {
     },
   );
 
-  it('is held again after faults that came meanwhile have been accepted', async () => {
+  it('is cut again after faults that came meanwhile have been accepted', async () => {
     const [{ limits }] = await afterOverload({ capacity: 10, faults: 0.5 });
     expect(limits).toEqual([15, 8, 100, 25, 15]);
   });
 });
 
 describe('probes', () => {
-  it('come after 20 busy rounds and then every 40, when the baseline is sure', async () => {
+  it('come after 20 busy windows and then every 40, when the baseline is trusted', async () => {
     const [, busy] = await playPhases([{}, { capacity: 10, seconds: 50 }], ROOMY);
     expect(probesIn(busy)).toEqual([10, 29, 48]);
     const probe = busy.limits.indexOf(7);
@@ -69,12 +69,12 @@ describe('probes', () => {
   it.each([
     [0.5, [2, 6, 12]],
     [0.6, [10]],
-  ])('after %d s with room, four rounds or five, come at %j s', async (seconds, probes) => {
+  ])('after %d s with room, four windows or five, come at %j s', async (seconds, probes) => {
     const [, busy] = await playPhases([{ seconds }, { capacity: 10, seconds: 12 }], ROOMY);
     expect(probesIn(busy)).toEqual(probes);
   });
 
-  it('come no sooner in a relapse, since a recovery leaves the baseline sure', async () => {
+  it('come no sooner in a relapse, since a recovery leaves the baseline trusted', async () => {
     const [calm, relapse] = await afterOverload({ seconds: 1 }, { capacity: 10, seconds: 12 });
     expect([calm.limit, probesIn(relapse)]).toEqual([100, [11]]);
   });
@@ -85,7 +85,7 @@ describe('probes', () => {
     expect(probesIn(busy, 12)).toEqual([]);
   });
 
-  it('stop halving at the first round that gains little', async () => {
+  it('stop halving at the first window that gains little', async () => {
     const [busy] = await playPhases([{ capacity: 10, seconds: 20 }]);
     expect(busy.limits.slice(4, 11)).toEqual([25, 23, 24, 12, 6, 20, 30]);
     expect(probesIn(busy, 4)).toEqual([18]);
@@ -101,7 +101,7 @@ describe('probes', () => {
     expect(limits.slice(limits.indexOf(7)).slice(0, 6)).toEqual([7, 16, 18, 16, 15, 16]);
   });
 
-  it('learn nothing from a round of faults', async () => {
+  it('learn nothing from a window of faults', async () => {
     const busy = { capacity: 10, seconds: 9.9 };
     const phases = [{}, busy, { ...busy, faults: 1, faultMs: 1, seconds: 1 }, { capacity: 10 }];
     const [, , failing, after] = await playPhases(phases, ROOMY);
@@ -111,7 +111,7 @@ describe('probes', () => {
     ]);
   });
 
-  it('learn nothing from the slow answers in a round of faults', async () => {
+  it('learn nothing from the slow responses in a window of faults', async () => {
     const busy = { capacity: 10, seconds: 9.9 };
     const phases = [{}, busy, { ...busy, ms: 300, faults: 0.6, seconds: 1 }, { capacity: 10 }];
     expect((await playPhases(phases, ROOMY))[3].limits.slice(0, 4)).toEqual([15, 19, 16, 15]);
@@ -122,7 +122,7 @@ describe('probes', () => {
     expect(busy.limits.filter((limit) => limit === 6)).toHaveLength(1);
   });
 
-  it('come after 20 rounds again, once one has corrected the baseline', async () => {
+  it('come after 20 windows again, once one has corrected the baseline', async () => {
     const [faster] = await afterOverload({ ms: 85, capacity: 8, seconds: 16 });
     expect(probesIn(faster)).toEqual([5, 6, 15]);
   });
@@ -142,8 +142,8 @@ describe('probes', () => {
   });
 });
 
-describe('the end of a hold', () => {
-  it('comes after two calm rounds, in each of which the limit grows by half', async () => {
+describe('the end of congestion avoidance', () => {
+  it('comes after two calm windows, in each of which the limit grows by half', async () => {
     const [{ limits }] = await afterOverload({});
     expect(limits).toEqual([15, 22, 31, 100]);
   });
@@ -153,7 +153,7 @@ describe('the end of a hold', () => {
     expect((await playPhases(phases, ROOMY))[2].limits).toEqual([6, 7, 8, 12, 18, 100]);
   });
 
-  it('comes with the fifth answer after an outage, even one that began in an overload', async () => {
+  it('comes with the fifth response after an outage, even one that began in an overload', async () => {
     const [down, back] = await afterOverload({ faults: 1 }, {});
     expect([down.limits, back.limits]).toEqual([[15, 7, 3, 1], [100]]);
     expect(back.times[0]).toBeCloseTo(0.5, 1);
@@ -206,7 +206,7 @@ describe('the end of a hold', () => {
 describe('a client that calls in bursts', () => {
   const BURSTS = { together: 100, perSecond: 50, seconds: 10 };
 
-  it('halves its limit in an outage, and gets it back in two sound bursts', async () => {
+  it('halves its limit in an outage, and gets it back in two healthy bursts', async () => {
     const phases = [BURSTS, { ...BURSTS, faults: 1, seconds: 40 }, BURSTS];
     const [, down, back] = await playPhases(phases, { max: 100 });
     expect([down.limits, back.limits]).toEqual([
@@ -220,7 +220,7 @@ describe('a client that calls in bursts', () => {
     expect((await playPhases(phases, { max: 100 }))[2].limits).toEqual([8]);
   });
 
-  it('quadruples a held limit with each sound burst, up to what it was', async () => {
+  it('quadruples a lowered limit with each healthy burst, up to what it was', async () => {
     const phases = [{}, { capacity: 3, seconds: 20 }, { perSecond: 0.2 }, BURSTS];
     const [, , , back] = await playPhases(phases, ROOMY);
     expect(back.limits.slice(0, 3)).toEqual([21, 32, 100]);
