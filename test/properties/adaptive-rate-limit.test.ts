@@ -74,7 +74,7 @@ it('no headers make a call throw or hang, or keep a healthy server from being us
       for (const value of Object.values(state())) expect(value >= 0 && value < Infinity).toBe(true);
     }
 
-    // Each call may bring an order that holds up the next.
+    // Each call may bring a Retry-After that holds up the next.
     await tick((made.length + 1) * (LONGEST_MS + 70_000));
     for (const { tracked, controller, answer } of made) {
       if (tracked.state === 'fulfilled') expect(tracked.value).toBe(answer);
@@ -90,13 +90,13 @@ it('no headers make a call throw or hang, or keep a healthy server from being us
       adaptiveRateLimit: { observeOnly: false, queue: 1_000, maxWaitMs: Infinity },
     });
     const healthy = calls(150);
-    // At the slowest pace these would take twice as long.
+    // At the slowest rate these would take twice as long.
     await tick(75 * 60_000);
     expect(sent(healthy)).toHaveLength(150);
   });
 });
 
-it('a server that never refuses is held back by a second in all, and nobody is refused', () => {
+it('a server that never refuses is held back by a second in all, and nobody is rejected', () => {
   const story = shape({
     options: shape({ queue: oneOf(0, 5, 10_000), maxWaitMs: oneOf(0, 100, Infinity) }),
     bursts: fc.array(shape({ size: between(1, 60), latencyMs: ms, thenMs: between(0, 700) })),

@@ -36,29 +36,41 @@ import type { SentCall } from './send-log.js';
 import { SendScheduler } from './send-scheduler.js';
 
 export interface AdaptiveRateLimitOptions extends QueueOptions {
-  /** How many calls may wait; the next is rejected. Default: 10,000. */
+  /** How many calls may wait. Any more are rejected. Default: 10,000. */
   queue?: number;
-  /** Counts, and reports what it would refuse, but runs every call at once. Default: false. */
+  /**
+   * Runs every call at once, while it still learns the quota and reports the calls that it would
+   * have rejected. Default: false.
+   */
   observeOnly?: boolean;
-  /** Reads a dialect that is not built in. `undefined` leaves the outcome to the usual reader. */
+  /**
+   * Reads the quota from an outcome, for a server whose headers or errors are not understood by
+   * default. Return `undefined` to leave the outcome to the built-in reader. Default: none.
+   */
   read?: (outcome: Outcome) => Awaitable<QuotaReading | undefined>;
 }
 
 const KIND = 'adaptiveRateLimit';
 
-/** Keeps to a server's quota, which it learns from the headers of answers and from refusals. */
+/**
+ * A rate limit that learns a server's quota from its rate-limit headers and its refusals, such as
+ * 429 responses. One refusal pauses all calls. Share one policy among all the calls on a quota.
+ */
 export function adaptiveRateLimit(options: AdaptiveRateLimitOptions = {}): Policy {
   checkOptions(KIND, options, { ...QUEUE_RULES, observeOnly: BOOLEAN, read: FUNCTION });
   return new AdaptiveRateLimitPolicy(options);
 }
 
-/** The queue is searched for hopeless calls when the next turn moves by more than this. */
+/**
+ * When the next send is put off by more than this, the queue is searched for calls that can no
+ * longer be sent in time.
+ */
 const SETBACK_MS = 100;
 
-/** So many waiters are looked at for a call that can afford to be refused. */
+/** How many queued calls `#pickProbe` looks at. */
 const MAX_PROBE_CANDIDATES = 100;
 
-/** Bounds the queue that `observeOnly` imagines. */
+/** The most calls that the shadow queue holds under `observeOnly`. */
 const MAX_SHADOW_QUEUE = 10_000;
 
 const TOO_LATE = "the call's turn would come too late";
@@ -69,6 +81,10 @@ interface AdmittedEntry extends Linked<AdmittedEntry> {
   readonly _sentCall: SentCall;
 }
 
+/**
+ * Keeps the queue and its timer, and rejects the calls that cannot wait long enough. The
+ * `SendScheduler` decides when each call may be sent.
+ */
 class AdaptiveRateLimitPolicy extends StatefulPolicy {
   declare readonly _settings: {
     queue: number;
@@ -79,14 +95,19 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   readonly #onRejected: AdaptiveRateLimitOptions['onRejected'];
   readonly #scheduler = new SendScheduler();
   readonly #queue = new WaitQueue(() => this.#advance());
-  /** When the wait of each call that has a limit on it must end. */
+  /** The latest time at which each queued call may be sent, for those that have such a limit. */
   readonly #dueAt = new Map<CallContext, number>();
-  /** The tickets of admitted calls, which go on in the order of their admission. */
+  /**
+   * The records of calls that have been admitted from the queue but have not yet resumed. Calls
+   * resume in the order of their admission, so each takes the first record.
+   */
   readonly #admitted = new LinkedList<AdmittedEntry>();
-  /** Under `observeOnly`: when each call that would be waiting would leave. */
+  /** Under `observeOnly`, the time at which each call that would be queued would be sent. */
   readonly #shadowQueue: number[] = [];
   #stopTimer: (() => void) | undefined;
-  /** When the first waiter's turn was last expected. */
+  /**
+   * When the first queued call was expected to be sent, as of the last search for overdue calls.
+   */
   #expectedSendAt = 0;
 
   constructor(options: AdaptiveRateLimitOptions) {
@@ -118,9 +139,11 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
       this.#observe(context, allowedWaitMs, at);
       return this.#send(next, context, at);
     }
-    // Caution is no reason to refuse a call, or to use up its time.
+    // Slow start is only a precaution. It must not get a call rejected, or use more than half of
+    // the time that the call may wait.
     scheduler._endSlowStartWithin(queue._size < capacity ? allowedWaitMs / 2 : 0, at);
-    // Those whose turn has come must not take up places in the queue.
+    // Before this call is rejected, queued calls that are already due are sent to free their
+    // places.
     if (queue._size >= capacity || !allowedWaitMs) this.#advance();
     if (!queue._size && scheduler._canSend(at)) return this.#send(next, context, at);
     if (this.#forecastMs(context, at) > allowedWaitMs) return this.#rejectCall(context, TOO_LATE);
@@ -139,12 +162,13 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     return waiting.then(
       (result) => {
         this.#dueAt.delete(context);
-        if (result === 'admitted')
+        if (result === 'admitted') {
           return this.#runAndLearn(
             (inner) => resumeAfterWait(next, inner),
             context,
             this.#takeAdmitted(),
           );
+        }
         return this.#rejectCall(context, result === 'evicted' ? DROPPED : TOO_LATE);
       },
       (reason: unknown) => {
@@ -160,12 +184,13 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     return admitted._sentCall;
   }
 
-  /** The wait of a call that arrives now, behind those that would be ahead of it. */
+  /** How long a call that arrives now would wait, given the queued calls that rank ahead of it. */
   #forecastMs(context: CallContext, at: number): number {
     const ahead = aheadOf(this.#queue, context, context.attempt > 1)._size;
     return this.#scheduler._forecastMs(ahead + 1, at);
   }
 
+  /** Under `observeOnly`, puts a call in the shadow queue or reports that it would be rejected. */
   #observe(context: CallContext, allowedWaitMs: number, at: number): void {
     const shadowQueue = this.#shadowQueue;
     while ((shadowQueue[0] ?? Infinity) <= at) shadowQueue.shift();
@@ -179,6 +204,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     } else if (shadowQueue.length < MAX_SHADOW_QUEUE) shadowQueue.push(at + waitMs);
   }
 
+  /** Admits every queued call that may be sent now, and sets the timer for the next one. */
   #advance(): void {
     this.#stopTimer?.();
     this.#stopTimer = undefined;
@@ -202,10 +228,15 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
       this.#admitted._push({ _sentCall: call, _previous: undefined, _next: undefined });
       (scheduler._mayBeRefused(call) ? this.#pickProbe(queue._first) : queue._first)._admit();
     }
+    // The queue is empty, so slow start's clock stops.
     scheduler._slowStartMs(0, at);
   }
 
-  /** A probe may well be refused, and must not use up the retries of one call. */
+  /**
+   * Chooses the call to send when a refusal is likely. A call that is past its second attempt is
+   * passed over for another of the same priority, so that probing does not use up one call's
+   * retries.
+   */
   #pickProbe(first: Waiter): Waiter {
     let waiter: Waiter | undefined = first;
     for (let i = 0; waiter && i < MAX_PROBE_CANDIDATES; i++, waiter = waiter._next) {
@@ -215,7 +246,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     return first;
   }
 
-  /** Refuses at once the waiters whose turn has moved past the end of their time. */
+  /**
+   * Rejects at once the queued calls that can no longer be sent within the time that they may wait.
+   */
   #rejectOverdue(at: number): void {
     if (!this.#dueAt.size) return;
     let ahead = 0;
@@ -227,7 +260,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     }
   }
 
-  /** Learns from the outcome of a call that has left, and passes it on. */
+  /**
+   * Runs a call that the scheduler has counted as sent, learns from its outcome and passes it on.
+   */
   #runAndLearn(run: Next, context: CallContext, call: SentCall): Promise<unknown> {
     const runs = context._call._actionRuns;
     const onOutcome = (outcome: Outcome): unknown => {
@@ -237,7 +272,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
         return unwrap(outcome);
       }
       const stream = !outcome.threw && openStreamOf(context, outcome.value);
-      // Some APIs refuse within a stream that they have begun.
+      // Some APIs send their refusal as an error in a stream that has already begun.
       if (stream) stream._onEnd((end) => end.threw && this.#learn(call, end, context));
       const learning = this.#learn(call, outcome, context);
       return isThenable(learning) ? learning.then(() => unwrap(outcome)) : unwrap(outcome);
@@ -248,7 +283,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     );
   }
 
-  /** Never fails, and is synchronous unless `read` is not. */
+  /**
+   * Reports an outcome to the scheduler. It never fails, and is synchronous unless `read` is not.
+   */
   #learn(call: SentCall, outcome: Outcome, context: CallContext): Awaitable<void> {
     const record = (signals: ResponseSignals): void => {
       const pauseMs = this.#scheduler._onResponse(call, signals, now());
@@ -258,7 +295,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
       }
       if (pauseMs !== undefined) this._emit(context, { type: 'pause', pauseMs, outcome });
     };
-    // The reason for an abort may be the refusal of some other call.
+    // An abort reason is not this call's response. It may even be a 429 that another call received.
     const isAbort = outcome.threw && outcome.error === context._scope?.reason;
     const signals = isAbort ? NO_SIGNALS : readSignals(this._settings.read, outcome, context);
     if (isThenable(signals)) return signals.then(record);

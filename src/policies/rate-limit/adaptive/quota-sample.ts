@@ -2,23 +2,30 @@ import type { AdvertisedQuota } from '../../../faults/rate-limit-headers.js';
 import { trustedWaitMs } from './response-signals.js';
 import type { SendLog, SentCall } from './send-log.js';
 
-/** A call is taken to reach the server within this time, or within its latency if that is less. */
+/**
+ * A call is assumed to reach the server within this time, or within its latency if that is less.
+ */
 const MAX_TRANSIT_MS = 250;
 
-/** What one answer said of one quota, placed among our calls. */
+/**
+ * What one response said about one quota, and which of our calls the server had counted by then.
+ * The headers are out of date when they arrive, and calls can overtake each other, so `remaining`
+ * is only useful together with those bounds.
+ */
 export interface QuotaSample {
   readonly _advertised: AdvertisedQuota;
   readonly _sentCall: SentCall;
   readonly _isRefusal: boolean;
-  /** The reset to act on. */
+  /** The advertised reset as limited by `trustedWaitMs`, or one second if there was none. */
   readonly _resetMs: number;
+  /** The longest that the call is assumed to have taken to reach the server. */
   readonly _transitMs: number;
-  /** Calls arrive in any order: the server had counted from so few to so many of ours. */
+  /** Bounds on how many of all our calls the server had counted, including this one. */
   readonly _minCounted: number;
   readonly _maxCounted: number;
 }
 
-/** `refusals` is 0 for a call that was not refused, and else how many there have been in a row. */
+/** `refusals` is 0 if the call was not refused, and otherwise the number of refusals in a row. */
 export function toQuotaSample(
   advertised: AdvertisedQuota,
   call: SentCall,
@@ -28,7 +35,8 @@ export function toQuotaSample(
 ): QuotaSample {
   const { _number: number, _sentAt: sentAt } = call;
   const transitMs = Math.min(at - sentAt, MAX_TRANSIT_MS);
-  // A quick trip says nothing of earlier calls, which may have had to open a connection.
+  // Earlier calls may have had to open a connection, so they are allowed the maximum transit time
+  // even if this call was fast.
   const arrivedBefore = Math.min(number - 1, log._surelySentBy(sentAt - MAX_TRANSIT_MS));
   return {
     _advertised: advertised,

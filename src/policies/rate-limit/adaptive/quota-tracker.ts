@@ -3,36 +3,54 @@ import type { SendLog, SentCall } from './send-log.js';
 import { UsageEstimator, type SpareQuota } from './usage-estimator.js';
 import { WindowTracker } from './window-tracker.js';
 
-/** A server that serves this many calls, and only ever says that nothing is left, is not believed. */
+/**
+ * A quota is ignored once the server has accepted this many calls while only ever saying that
+ * nothing remains.
+ */
 const MAX_ACCEPTED_AT_ZERO = 3;
 
-/** Allows for the error of floating point. */
+/** Allows for floating-point error. */
 const EPSILON = 1e-9;
 
 /**
- * One quota that the server's headers tell of. A call may go if something is left after those in
- * flight, if our own calls of a window ago have made room, or as the one probe after a reset.
+ * A local model of one advertised quota. The headers are always a round trip old, so it keeps its
+ * own count of what remains. Each call that is sent lowers the count, and each response corrects
+ * it.
+ *
+ * The headers do not say whether the server uses a fixed window, a sliding window or a token
+ * bucket. So a call may be sent as soon as any of these holds:
+ *
+ * - The count covers it, including what has refilled at the estimated rate.
+ * - Our own calls from one window ago have expired and made room. See `WindowTracker`.
+ * - The reset time has passed. Then a single probe is sent, whose response gives a new count.
  */
 export class QuotaTracker {
   readonly _usage: UsageEstimator;
-  /** By the last answer. */
+  /** How much of the quota is going unused, according to the last response. */
   _spare: SpareQuota | undefined;
   readonly #window: WindowTracker;
+  /** The sample from the most recently sent call that has had a response. */
   #newest: QuotaSample;
   #limit = Infinity;
 
-  /** What is left as of `#updatedAt`, and what comes back by itself. */
+  /** How much of the quota remained at `#updatedAt`, and how fast it refills, if that is known. */
   #remaining = 0;
   #updatedAt = 0;
   #refillPerMs: number | undefined;
 
-  /** When one call may go although nothing is known to be left. */
+  /** When one call may be sent even though nothing is known to remain. */
   #probeAt = 0;
-  /** Set while that time is only a stopgap: the first call whose answer can give a better one. */
+  /**
+   * Set while `#probeAt` is only a fallback in case no response comes. It is the number of the
+   * first call whose response can give a real reset time.
+   */
   #awaitedCall: number | undefined = 0;
-  /** What has refilled since `#probeAt` was told. */
+  /** How much has refilled since a response last set `#probeAt`. */
   #refilled = 0;
   #latencyMs = 0;
+  /**
+   * Counts towards `MAX_ACCEPTED_AT_ZERO`. One credible response sets it to `-Infinity` for good.
+   */
   #acceptedAtZero = 0;
 
   constructor(
@@ -49,26 +67,29 @@ export class QuotaTracker {
     return Math.floor(this.#remainingAt(at) / this._usage._cost + EPSILON);
   }
 
-  /** Whether these calls fit, with room for any others that seem to use the quota. */
+  /** Whether this many calls fit. If others may be using the quota, it takes ten times the room. */
   _hasRoomFor(calls: number, at: number): boolean {
     const { _advertised: advertised, _maxCounted: ours } = this.#newest;
     const isAlone = this.#limit - advertised.remaining <= ours;
     return this._remainingCalls(at) >= (isAlone ? calls : 10 * calls);
   }
 
-  /** Whether this call left after the last that told of the quota had been answered. */
+  /** Whether the newest sample had already arrived when this call was sent, going by the counts. */
   _isOlderThan(call: SentCall): boolean {
     return call._number - call._inFlightAtSend > this.#newest._sentCall._number;
   }
 
-  /** How long the next call must wait, unless an answer brings news. */
+  /** How long the next call must wait. A response may change this. */
   _waitMs(inFlight: number, at: number): number {
     const share = this._usage._ourShare;
-    // While ours are in flight, others are taking their part too.
+    // On a shared quota, room is left for what other clients take while our calls are in flight.
     return this.#msUntil(share < 1 ? 1 + inFlight / share : 1, this.#probeAt, at);
   }
 
-  /** The least time until `calls` more have left. An awaited answer may come at any moment. */
+  /**
+   * The shortest time in which `calls` more could be sent. If a response is awaited, this assumes
+   * that it arrives now and brings room.
+   */
   _forecastMs(calls: number, at: number): number {
     return this.#msUntil(calls, this.#awaitedCall === undefined ? this.#probeAt : at, at);
   }
@@ -82,7 +103,7 @@ export class QuotaTracker {
     let sendAt = Math.max(at, probeAt) + windows * window._ms;
     if (this.#refillPerMs) sendAt = Math.min(sendAt, at + lacking / this.#refillPerMs);
     if (
-      window._trust === 'holds' ||
+      window._trust === 'confirmed' ||
       (window._trust === 'guessed' && this.#awaitedCall === undefined)
     ) {
       sendAt = Math.min(
@@ -93,20 +114,22 @@ export class QuotaTracker {
     return sendAt - at;
   }
 
-  /** Counts a call that has just been logged. */
+  /** Counts a call that has just been added to the send log. */
   _onSend(at: number): void {
     const cost = this._usage._cost;
     this.#advanceTo(at);
     const isCovered = this.#remaining >= cost && this.#refilled < cost;
     this.#remaining = Math.max(0, this.#remaining - cost);
     if (isCovered && at < this.#probeAt) return;
-    // This call may have used what the reset gave. If no answer comes, another goes in its place.
+    // This call may have used the room that the reset gave, so the next probe must wait for its
+    // response. In case that never comes, a fallback time is set.
     const evenGapMs = (this.#window._longestResetMs * cost) / this.#limit;
     const gapMs = Math.min(Math.max(1000, evenGapMs, 2 * this.#latencyMs), 60_000);
     this.#probeAt = Math.max(this.#probeAt, at + gapMs);
     this.#awaitedCall = this._log._total;
   }
 
+  /** If the quota is spent, allows a probe no later than `time`. */
   _probeBy(time: number): void {
     if (this.#remaining < this._usage._cost) this.#probeAt = Math.min(this.#probeAt, time);
   }
@@ -114,13 +137,17 @@ export class QuotaTracker {
   /** Takes back a call that never reached the server. */
   _refund(call: SentCall, at: number): void {
     if (call._number === this.#awaitedCall) this.#probeAt = at;
-    else
+    else {
       this.#remaining = Math.min(
         this.#remaining + this._usage._cost,
         this.#newest._advertised.remaining,
       );
+    }
   }
 
+  /**
+   * Updates the model from a response, unless its call is clearly older than the newest sample's.
+   */
   _onSample(sample: QuotaSample, at: number): void {
     const { _advertised: advertised, _sentCall: call } = sample;
     const previous = this.#newest;
@@ -165,7 +192,7 @@ export class QuotaTracker {
 
   #learnUsage(previous: QuotaSample, sample: QuotaSample): void {
     const { limit: advertisedLimit = 0, remaining } = sample._advertised;
-    // A limit below what remains is no limit.
+    // A limit that is missing, zero or less than what remains is treated as unknown.
     const limit = advertisedLimit >= Math.max(1, remaining) ? advertisedLimit : Infinity;
     if (limit !== this.#limit) {
       this.#limit = limit;
@@ -180,8 +207,11 @@ export class QuotaTracker {
   }
 
   /**
-   * What is missing comes back by the reset. Only a token bucket gives it back evenly, but then
-   * all answers agree on the rate: the slowest is too slow to matter for any other server.
+   * Estimates the refill rate, as the used part of the quota divided by the time until the reset.
+   * Only a token bucket really refills evenly, and then every response gives the same rate. So the
+   * slowest rate seen is kept: it is right for a token bucket, and too slow to do harm with any
+   * other server. Unless the headers are known to describe a bucket, only a response with exactly
+   * one call used is taken as evidence. A refusal lowers the estimate.
    */
   #learnRefill(
     { _advertised: advertised, _sentCall: call, _isRefusal: refused }: QuotaSample,
@@ -196,7 +226,10 @@ export class QuotaTracker {
     if (refused && this.#refillPerMs) this.#refillPerMs *= 0.7;
   }
 
-  /** Keeps our own count as far as the answer allows it. Gives whether there was more than that. */
+  /**
+   * Clamps our count to the range that the response allows, given the calls that the server may not
+   * have counted yet. Returns whether the count had to be raised.
+   */
   #correctRemaining(sample: QuotaSample, at: number): boolean {
     const refill = this.#refillPerMs ?? 0;
     const ageMs = at - sample._sentCall._sentAt;
@@ -204,7 +237,8 @@ export class QuotaTracker {
       sample._advertised.remaining - (this._log._total - counted) * this._usage._cost;
     const lowerBound = after(sample._minCounted) + refill * (ageMs - sample._transitMs);
     const upperBound = after(sample._maxCounted) + refill * ageMs + Math.min(this.#refilled, 0.99);
-    // Where others take from it too, an answer that was overtaken says too much.
+    // On a shared quota, a response that was overtaken misses what others have taken since, so only
+    // the newest may raise the count.
     const grew =
       lowerBound > this.#remaining && (sample === this.#newest || this._usage._ourShare === 1);
     this.#remaining = grew
@@ -221,7 +255,7 @@ export class QuotaTracker {
       this.#awaitedCall = undefined;
       this.#refilled = 0;
     } else if (awaited === undefined) {
-      // Resets are rounded up, so the earliest is the truest.
+      // Servers round resets up, so the earliest is the most accurate.
       this.#probeAt = Math.min(this.#probeAt, resetAt);
     } else if (sample._isRefusal) this.#probeAt = Math.max(this.#probeAt, resetAt);
   }

@@ -1,67 +1,93 @@
-// Rates are in calls a millisecond. The figures were found with the simulation in bench/.
+// Rates are in calls per millisecond. The constants were tuned with the simulation in bench/.
 import { EpochHistory } from './epoch-history.js';
 import type { Pause } from './pause.js';
 import { MAX_WINDOW_MS, type SendLog, type SentCall } from './send-log.js';
 import { SpuriousRefusalDetector } from './spurious-refusal-detector.js';
 import type { SpareQuota } from './usage-estimator.js';
 
-/** A late timer may be made up for by this much. */
+/** If a timer fires late, the following calls may catch up by at most this much. */
 const CATCH_UP_MS = 10;
 
-/** Above this rate, a pace holds nothing back. */
+/** A rate above this delays nothing, so it is treated as no limit. */
 const MAX_RATE = 1000;
 
-/** However often it is refused, the pace stays at a call a minute or more. */
-const MIN_RATE = 1 / 60_000;
+/** However often calls are refused, the rate stays at one call a minute or more. */
+const MAX_GAP_MS = 60_000;
 
-/** The pace to try after a server has refused the very first calls, which shows nothing of its rate. */
+/**
+ * The rate to try if the server refused the very first calls, which shows nothing about its quota.
+ */
 const DEFAULT_RATE = 0.005;
 
-/** The least first pace after only a few calls: others may just have used the quota up. */
+/**
+ * The lowest first estimate from only a few calls. Other clients may just have used the quota up.
+ */
 const MIN_FIRST_RATE = 0.001;
 
-/** So many of the first paces are too fast, as they count what the quota had saved up. */
+/** This many of the first estimates tend to be too high, as they count quota that had built up. */
 const ROUGH_ESTIMATES = 6;
 
-/** A pause up to this long suggests a quota by the second, and one above the other a longer one. */
+/** A pause shorter than this suggests a quota per second. */
 const SHORT_PAUSE_MS = 1500;
+/** A pause longer than this suggests a quota with a longer window. */
 const LONG_PAUSE_MS = 2500;
 
-/** On a trial, the pace doubles in this time. */
+/** During a trial for spurious refusals, the rate doubles in this time. */
 const DOUBLING_MS = 500;
 
-/** A round that serves fewer calls than this hardly began, and one with as many as that shows a rate. */
+/** An epoch with fewer accepted calls than this says almost nothing about the rate. */
 const FEW_ACCEPTED = 3;
+/** An epoch with this many accepted calls gives a usable rate. */
 const MANY_ACCEPTED = 10;
 
-/** From the end of one pause to the end of the next. */
+/** The time from the end of one pause to the end of the next. */
 interface Epoch {
   readonly _startedAt: number;
-  /** The calls before it, and the stray refusals in it: none of these counts as accepted. */
+  /**
+   * The calls before the epoch, plus its spurious refusals. None of these counts as accepted in it.
+   */
   _sentBefore: number;
-  /** Its pace, or `Infinity` for none. */
+  /** The current rate, or `Infinity` for no limit. */
   _rate: number;
-  /** How many calls make it long enough to be worth its refusals, and how far it has come. */
+  /**
+   * How many calls the epoch should last, to be worth the refusals and the pause that will end it.
+   */
   readonly _targetCalls: number;
+  /** How far it has come towards `_targetCalls`. It goes on past 1. */
   _progress: number;
-  /** The last time that a call left without waiting. Up to then, demand set the rate. */
+  /**
+   * When a call was last sent without waiting. Until then the rate was set by demand and not by the
+   * limit, which BBR calls application-limited.
+   */
   _appLimitedAt: number;
 }
 
 /**
- * A rate learned from refusals. What the server accepted in one round sets the pace of the next.
- * That rises slowly at first and then ever faster, which finds a raised quota.
+ * Learns a sending rate from refusals, and spaces calls evenly at that rate. There is no limit
+ * until the first pause that the headers do not account for. From then on it works in epochs:
+ *
+ * - When a pause ends, the new rate is usually a little below the rate at which the server accepted
+ *   calls in the epoch before. Like TCP Westwood, it falls to a measured rate and not by a fixed
+ *   factor, so it does not give up more of the quota than it must.
+ * - While calls are waiting, the rate rises, slowly at first and then ever faster, like the convex
+ *   part of CUBIC's curve. So most of an epoch is spent near the known quota, and yet a quota that
+ *   has been raised is soon found.
+ * - The next refusal begins the pause that ends the epoch.
+ *
+ * The rate also rises if headers show spare quota, or if refusals seem not to depend on the rate.
+ * `EpochHistory` and `SpuriousRefusalDetector` look for the second case.
  */
 export class RateEstimator {
   #epoch: Epoch | undefined;
   #lastEpoch: Epoch | undefined;
-  /** How many paces it has learned. */
+  /** How many times a rate has been estimated. */
   #estimates = 0;
-  /** The longest pause of late, which the server's window is at least. */
+  /** The longest recent pause, which is a lower bound on the length of the server's window. */
   #windowMs = 500;
+  /** When the next call may be sent. */
   #nextAt = -Infinity;
   #lastSentAt = 0;
-  /** The best pace of late. A client that bad luck has put far below it soon comes back. */
+  /** The best recent rate, or 0. A rate that bad luck has put far below it recovers quickly. */
   #usualRate = 0;
   readonly #history = new EpochHistory();
   readonly #spurious: SpuriousRefusalDetector;
@@ -74,7 +100,7 @@ export class RateEstimator {
     return this.#epoch?._rate ?? Infinity;
   }
 
-  /** How many calls have left in this round. */
+  /** How many calls have been sent in this epoch, not counting spurious refusals. */
   get _sentInEpoch(): number {
     return this._log._total - (this.#epoch?._sentBefore ?? 0);
   }
@@ -83,18 +109,24 @@ export class RateEstimator {
     return Math.max(0, this.#nextAt - at);
   }
 
-  /** The time between calls to expect, now or after `pause`. A mere guess must refuse nobody. */
+  /**
+   * The expected time between calls, now or after `pause`. It is 0 while the rate is only a guess,
+   * because a forecast that rests on a guess must not get calls rejected.
+   */
   _gapMs(pause?: Pause): number {
     if (!pause?._needsRateEstimate) return this.#estimates ? 1 / this._rate : 0;
     return this.#lacksEvidence(pause) ? 0 : 1 / this.#rateAfter(pause);
   }
 
-  /** Counts a call that has just been logged. */
+  /**
+   * Counts a call that has just been added to the send log. The rate rises only if `waited`, since
+   * otherwise it is not what limits the calls.
+   */
   _onSend(waited: boolean, at: number): void {
     const epoch = (this.#epoch ??= newEpoch(0, at, Infinity, 0));
     if (!waited) epoch._appLimitedAt = at;
     if (epoch._rate === Infinity) return;
-    // A call that left before its turn, as under `observeOnly`, runs up no debt.
+    // A call that is sent early, as under `observeOnly`, does not push later calls further back.
     this.#nextAt = Math.max(Math.min(this.#nextAt, at), at - CATCH_UP_MS) + 1 / epoch._rate;
     const sinceMs = at - this.#lastSentAt;
     this.#lastSentAt = at;
@@ -104,9 +136,15 @@ export class RateEstimator {
     if (epoch._rate > MAX_RATE) epoch._rate = Infinity;
   }
 
+  /**
+   * Raises the rate for one call. The search for a higher quota adds about 4% by the time that
+   * `_progress` is 1, and has more than doubled the rate when it is 2. A rate below 80% of the
+   * usual one recovers by up to 5% a call, if that is faster.
+   */
   #increaseRate(epoch: Epoch): void {
     const perWindow = epoch._rate * this.#windowMs;
-    // A slow client moves on faster for each call, so that it catches up with others on the quota.
+    // A slow client progresses up to twice as fast for each call, so that it catches up with faster
+    // clients on the same quota.
     const step = Math.max(
       1 / epoch._targetCalls,
       Math.min(2 / epoch._targetCalls, 1 / (12 * perWindow)),
@@ -114,18 +152,22 @@ export class RateEstimator {
     epoch._progress += step;
     const search = (0.1 * epoch._progress ** 2 + 0.05 * epoch._progress ** 5) * step;
     const recovery = Math.min(0.05, 0.1 * Math.log((0.8 * this.#usualRate) / epoch._rate));
-    // The server may take a window to object, so the pace at most doubles in one.
+    // The server may take a whole window to start refusing, so the rate at most doubles in one.
     epoch._rate *= 1 + Math.min(Math.max(search, recovery), Math.LN2 / perWindow, 0.25);
   }
 
-  /** Whether to pass over the refusal of this call, as one that a slower pace may not avoid. */
+  /**
+   * Whether to ignore this call's refusal as spurious, which is so if it starts a trial or the
+   * current trial can absorb it.
+   */
   _ignoresRefusal(call: SentCall, hasRetryAfter: boolean, at: number): boolean {
     const epoch = this.#epoch as Epoch;
     if (this.#spurious._isInTrial) {
       if (!this.#spurious._ignoresRefusal(call, at)) return false;
     } else {
       if (!this.#spurious._tryStartTrial(epoch._rate, hasRetryAfter, at)) return false;
-      // As fast as refusals can come back, so that a spent quota costs only one more.
+      // The trial starts at twice the rate or, if that is faster, about as fast as refusals can
+      // come back. At that speed, a quota that really is spent costs only one more refusal.
       const gapMs = Math.max(20, 1.5 * (at - call._sentAt));
       if (!hasRetryAfter) epoch._rate = Math.max(2 * epoch._rate, 1 / gapMs);
       this.#nextAt = at;
@@ -134,7 +176,7 @@ export class RateEstimator {
     return true;
   }
 
-  /** Whether a trial has just begun, which a quota would end with more refusals. */
+  /** Whether a trial has only just begun, so that more refusals are likely if the quota is real. */
   get _isTrialYoung(): boolean {
     return this.#spurious._isTrialYoung;
   }
@@ -144,7 +186,7 @@ export class RateEstimator {
     epoch._rate = this.#spurious._endTrial(at) ?? epoch._rate;
   }
 
-  /** Speeds up where headers show that quota is going unused. */
+  /** Raises the rate when headers show that quota is going unused. */
   _useSpare(spare: SpareQuota): void {
     const { _share: share, _rate: quotaRate, _periodMs: periodMs } = spare;
     const epoch = this.#epoch;
@@ -152,12 +194,13 @@ export class RateEstimator {
     const gapMs = 1 / epoch._rate;
     if (spare._isAlone) epoch._rate *= 1.5;
     else if (spare._isIdle) epoch._rate *= 1.5 ** Math.min(4, gapMs / periodMs);
-    // Among others, each client adds the same in a period, which evens out their parts.
+    // On a busy shared quota the increase is additive: each client adds the same amount in a
+    // period, which evens out their shares.
     else epoch._rate += 0.08 * share * quotaRate * Math.min(2, gapMs / periodMs);
     this.#nextAt -= gapMs - 1 / epoch._rate;
   }
 
-  /** Begins a round with the call that the server accepted after a pause. */
+  /** Begins an epoch with the probe that the server accepted after a pause. */
   _resume(pause: Pause, sentBefore: number, at: number): void {
     const last = (this.#lastEpoch = this.#epoch as Epoch);
     if (!pause._needsRateEstimate) {
@@ -168,7 +211,7 @@ export class RateEstimator {
     const rate = lacksEvidence ? DEFAULT_RATE : this.#nextRate(pause);
     const pausedMs = lacksEvidence ? 0 : Math.min(pause._lengthMs, MAX_WINDOW_MS);
     const targetCalls = Math.max(
-      // The first paces are rough, and are soon put to the test.
+      // The first estimates are rough, so their epochs are short and test them soon.
       Math.min(30, 5 * 2 ** this.#estimates),
       rate * Math.max(pause._isLengthGuessed || lacksEvidence ? 2000 : 5000, pausedMs),
       Math.min(accepted(pause, last._sentBefore), 10 * pause._refused),
@@ -183,14 +226,17 @@ export class RateEstimator {
     this.#nextAt = at + 1 / rate;
   }
 
-  /** Goes back to the round before, as the call that began this one was refused after all. */
+  /**
+   * Goes back to the previous epoch, because the probe that began this one was refused after all.
+   */
   _undoResume(): void {
     this.#epoch = this.#lastEpoch;
   }
 
   #learnUsualRate(pause: Pause, acceptedCalls: number, rate: number): void {
     const isLong = pause._lengthMs > LONG_PAUSE_MS;
-    // The first pace stands for it, unless that proves to have counted a long window's savings.
+    // The first estimate serves as the usual rate, unless a long pause or a much lower second
+    // estimate shows that it counted quota which had built up over a long window.
     if (!this.#estimates) this.#usualRate = isLong ? 0 : rate;
     else if (this.#estimates === 1 && rate < this.#usualRate / 2) this.#usualRate = 0;
     else {
@@ -200,11 +246,15 @@ export class RateEstimator {
     }
   }
 
+  /** Whether there is nothing to estimate from: no earlier estimate, and no accepted call. */
   #lacksEvidence(pause: Pause): boolean {
     return !this.#estimates && accepted(pause, (this.#epoch as Epoch)._sentBefore) < 1;
   }
 
-  /** The pace of the next round. Unlike `#rateAfter`, it is asked once, as this round ends. */
+  /**
+   * The rate for the next epoch. It records the epoch in the history, so it must be called only
+   * once.
+   */
   #nextRate(pause: Pause): number {
     const { _rate: rate, _sentBefore: sentBefore } = this.#epoch as Epoch;
     const next = this.#rateAfter(pause);
@@ -214,38 +264,48 @@ export class RateEstimator {
     return Math.max(next, earlier);
   }
 
+  /** Estimates the rate that should follow a pause. It changes nothing, so forecasts can use it. */
   #rateAfter(pause: Pause): number {
     const epoch = this.#epoch as Epoch;
     const acceptedCalls = Math.max(0, accepted(pause, epoch._sentBefore));
     let rate = this.#rateShownBy(pause, acceptedCalls);
     if (!this.#estimates && acceptedCalls < 5) rate = Math.max(rate, MIN_FIRST_RATE);
-    // The sooner a rough pace ends, the further it was over the quota.
-    if (this.#estimates < ROUGH_ESTIMATES)
+    // The fewer calls an early estimate lasted, the further it was above the quota.
+    if (this.#estimates < ROUGH_ESTIMATES) {
       rate = Math.min(rate, epoch._rate * (1 - 1.8 / (3 + acceptedCalls)));
-    return Math.max(MIN_RATE, rate);
+    }
+    return Math.max(1 / MAX_GAP_MS, rate);
   }
 
+  /** The rate that the epoch's accepted calls suggest, measured in a way that suits the pause. */
   #rateShownBy(pause: Pause, acceptedCalls: number): number {
     const epoch = this.#epoch as Epoch;
-    const hasRetryAfter = !pause._isLengthGuessed;
-    // Such a pause ends just when a window does, so that to run into it costs no time.
-    if (hasRetryAfter && pause._lengthMs > LONG_PAUSE_MS && acceptedCalls >= 15 * pause._refused) {
+    const isTimedByServer = !pause._isLengthGuessed;
+    // A long pause that the server timed ends just when its window does, so running into it wastes
+    // no quota. As long as refusals are few, it is better to send too fast than too slowly.
+    if (
+      isTimedByServer &&
+      pause._lengthMs > LONG_PAUSE_MS &&
+      acceptedCalls >= 15 * pause._refused
+    ) {
       return 1.5 * this.#meanRate(pause);
     }
-    // Such a pause is mostly rounding. The second before it held just what the quota allows.
-    if (hasRetryAfter && pause._lengthMs < SHORT_PAUSE_MS && pause._tries === 1) {
+    // A short pause that the server timed is mostly rounding, and would distort the mean. The calls
+    // that were accepted in the second before it show the quota per second.
+    if (isTimedByServer && pause._lengthMs < SHORT_PAUSE_MS && pause._tries === 1) {
       const lastSecondRate = this.#rateBefore(pause, 1000);
       if (lastSecondRate >= 0.004) return 0.92 * Math.min(lastSecondRate, epoch._rate);
     }
     let rate = this.#meanRate(pause);
     if (epoch._rate === Infinity) return rate;
     const ranMs = pause._firstSentAt - epoch._startedAt;
-    // After a long round, its end says more than its slow beginning.
+    // In a long epoch the rate has risen, so its end says more than its slow beginning.
     if (epoch._progress >= 1 && ranMs > 3 * pause._lengthMs) {
       const spanMs = Math.min(Math.max(1000, this.#windowMs, MANY_ACCEPTED / epoch._rate), ranMs);
       rate = Math.max(rate, 0.9 * this.#rateBefore(pause, spanMs));
     }
-    // One unlucky refusal must not bring the pace to nothing. But a first pace may be far too fast.
+    // The floor keeps one unlucky refusal from bringing the rate to nothing. It is lower if an
+    // early estimate seems to have been far too high.
     const isFarOff = (acceptedCalls < FEW_ACCEPTED && !this.#usualRate) || pause._tries > 2;
     const minShare = isFarOff && this.#estimates < ROUGH_ESTIMATES ? 0.12 : 0.4;
     const few = Math.min(5, acceptedCalls);
@@ -254,21 +314,23 @@ export class RateEstimator {
     return Math.min(Math.max(0.95 * rate, floor), 0.9 * epoch._rate);
   }
 
-  /** The rate of accepted calls over the round and its pause. */
+  /** The rate of accepted calls over the epoch, including its pause. */
   #meanRate(pause: Pause): number {
     const epoch = this.#epoch as Epoch;
     const endsAt = pause._likelyEnd;
     const since = (at: number, sentBefore: number): number =>
       Math.max(1, accepted(pause, sentBefore)) / Math.max(1, endsAt - at);
     let rate = since(epoch._startedAt, epoch._sentBefore);
-    // A quiet time before a burst says nothing of the quota.
+    // A quiet time before a burst says nothing about the quota. So every starting point in the
+    // application-limited part of the epoch is tried, and the highest rate is taken.
     this._log._forEachBucket(
       epoch._startedAt,
       Math.min(epoch._appLimitedAt, pause._startedAt),
       (at, sentBefore) => {
-        // The last call or two before a refusal show no rate.
-        if (accepted(pause, sentBefore) >= FEW_ACCEPTED)
+        // The last one or two calls before a refusal are too few to give a rate.
+        if (accepted(pause, sentBefore) >= FEW_ACCEPTED) {
           rate = Math.max(rate, since(at, sentBefore));
+        }
       },
     );
     return rate;
@@ -281,7 +343,10 @@ export class RateEstimator {
   }
 }
 
-/** Of the calls after the first `sentBefore`, those that were not refused. Slow ones count too. */
+/**
+ * How many of the calls after the first `sentBefore` were not refused. Calls that are still in
+ * flight count as accepted.
+ */
 const accepted = (pause: Pause, sentBefore: number): number =>
   pause._totalSent - pause._refused - sentBefore;
 

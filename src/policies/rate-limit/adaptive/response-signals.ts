@@ -1,3 +1,5 @@
+// Turns a call's outcome into what the scheduler needs to know: whether the call was refused, how
+// long to wait, and which quotas were advertised. The user's `read` overrides the built-in readers.
 import {
   BOOLEAN,
   checkOptions,
@@ -14,28 +16,36 @@ import { responseInfoOf } from '../../../faults/response-info.js';
 import { retryAfterOf } from '../../../faults/retry-after.js';
 import { isRateLimited } from '../../../faults/throttling.js';
 
-/** What an outcome says of the server's quota. Whatever is left out is read as usual. */
+/**
+ * What an outcome says about the server's quota, as returned by the `read` option. The built-in
+ * reader supplies `refused`, `retryAfterMs` and the quota where they are left out.
+ */
 export interface QuotaReading {
-  /** Whether the server turned the call away for being over its quota. */
+  /**
+   * Whether the server refused the call for being over its quota. Default: true if `retryAfterMs`
+   * is given, and otherwise what the built-in reader finds.
+   */
   refused?: boolean;
-  /** How long a refusal asks all calls to wait. */
+  /** How long all calls should wait after this refusal. */
   retryAfterMs?: number;
-  /** How many more calls the quota allows. The fields below count only beside this one. */
+  /** How many more calls the quota allows. The fields below are ignored without this one. */
   remaining?: number;
-  /** How long until it allows more. */
+  /** How long until the quota allows more calls. */
   resetMs?: number;
-  /** How many calls it allows when it is whole. */
+  /** How many calls the quota allows when none of it has been used. */
   limit?: number;
   /** The period that `limit` is for. */
   windowMs?: number;
 }
 
-/** All that the state machine is told of an outcome. */
+/** Everything that the scheduler is told about an outcome. */
 export interface ResponseSignals {
   readonly _refused: boolean;
   readonly _retryAfterMs: number | undefined;
   readonly _quotas: readonly AdvertisedQuota[];
-  /** Whether the call succeeded, so that a quota which goes unmentioned no longer applies. */
+  /**
+   * Whether the call succeeded. If so, a spent quota that it does not mention has ceased to apply.
+   */
   readonly _succeeded: boolean;
 }
 
@@ -46,7 +56,10 @@ export const NO_SIGNALS: ResponseSignals = {
   _succeeded: false,
 };
 
-/** Checks what `read` gave. Its numbers come from outside: `NaN` and negative ones say nothing. */
+/**
+ * Validates what `read` returned. Its numbers usually come from a server, so `null`, `NaN` and
+ * negative values are treated as absent, not as mistakes.
+ */
 function checkReading(given: unknown): QuotaReading {
   if (given === undefined || given === null) return {};
   const isMeaningless = (value: unknown): boolean =>
@@ -88,7 +101,7 @@ function quotaIn({
   ];
 }
 
-/** Reads an outcome, with what the user's `read` made of it laid over the usual dialects. */
+/** Reads an outcome with the built-in readers, except for what `custom` already says. */
 function readOutcome(outcome: Outcome, custom: QuotaReading = {}): ResponseSignals {
   const response = responseInfoOf(outcome);
   const refused = custom.refused ?? (custom.retryAfterMs !== undefined || isRateLimited(outcome));
@@ -100,7 +113,10 @@ function readOutcome(outcome: Outcome, custom: QuotaReading = {}): ResponseSigna
   };
 }
 
-/** Reads an outcome. If `read` fails, or the call is cancelled while it works, its part is left out. */
+/**
+ * Reads an outcome, and never fails. If `read` fails, or the call is cancelled while `read` is
+ * pending, only the built-in readers are used.
+ */
 export function readSignals(
   read: ((outcome: Outcome) => unknown) | undefined,
   outcome: Outcome,
@@ -116,7 +132,7 @@ export function readSignals(
     try {
       return readOutcome(outcome, custom);
     } catch {
-      // A result whose getters throw is no answer of a server's.
+      // A result whose getters throw is not a server's response.
       return NO_SIGNALS;
     }
   };
@@ -133,12 +149,13 @@ export function readSignals(
   }
 }
 
-/** The longest wait that is taken at its word: GitHub's window of an hour, and some to spare. */
+/** The longest wait that is obeyed as given: GitHub's window of an hour, plus a minute. */
 const MAX_TRUSTED_WAIT_MS = 3_660_000;
 
 /**
- * A longer wait may be a daily quota's, or junk. One call finds out after a minute, and after
- * twice as long for each refusal in a row.
+ * How long to wait when a server asks for `waitMs`. A wait above the maximum may come from a daily
+ * quota, or may be nonsense. So a probe is sent after a minute, and that time doubles with each of
+ * the `refusals` in a row, up to the maximum.
  */
 export const trustedWaitMs = (waitMs: number, refusals: number): number =>
   waitMs <= MAX_TRUSTED_WAIT_MS

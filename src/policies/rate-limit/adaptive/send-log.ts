@@ -1,12 +1,13 @@
-/** The longest window that the log can answer for. */
+/** The longest quota window that the log covers. */
 export const MAX_WINDOW_MS = 60_000;
 
-const KEPT_MS = MAX_WINDOW_MS + 2000;
+/** The log is kept this much longer, since its readers look a little further back than a window. */
+const MARGIN_MS = 2000;
 
-/** Calls this close together share an entry, which bounds the log. */
+/** Calls that are sent within this time share a bucket, which bounds the size of the log. */
 const BUCKET_MS = 5;
 
-/** The index of the first of these ascending numbers that is above `value`. */
+/** A binary search for the index of the first of these ascending numbers that is above `value`. */
 function firstAbove(sorted: readonly number[], value: number): number {
   let low = 0;
   for (let high = sorted.length; low < high;) {
@@ -17,13 +18,18 @@ function firstAbove(sorted: readonly number[], value: number): number {
   return low;
 }
 
-/** When the last minute's calls left. They are numbered from 1. */
+/**
+ * When the calls of the last minute were sent. Calls are numbered from 1. This is a sliding window
+ * log that stores running totals, so a binary search gives either the number of calls sent by some
+ * time, or the time of some call.
+ */
 export class SendLog {
-  /** How many calls have ever left. */
+  /** How many calls have ever been sent. */
   _total = 0;
-  /** When each slot began, and the number of its last call. */
+  /** When each bucket began, and the number of its last call. */
   readonly #times: number[] = [];
   readonly #totals: number[] = [];
+  /** The number of the last call whose bucket has been dropped. */
   #forgotten = 0;
 
   _add(at: number): void {
@@ -34,29 +40,34 @@ export class SendLog {
     }
     this.#times.push(at);
     this.#totals.push(this._total);
-    // A second's worth goes at a time, which keeps the cost per call constant.
-    if (at - (this.#times[0] as number) < KEPT_MS + 1000) return;
-    const old = firstAbove(this.#times, at - KEPT_MS);
+    const keptMs = MAX_WINDOW_MS + MARGIN_MS;
+    // Old buckets are dropped a second's worth at a time, which spreads the cost over many calls.
+    if (at - (this.#times[0] as number) < keptMs + 1000) return;
+    const old = firstAbove(this.#times, at - keptMs);
     this.#times.splice(0, old);
     this.#forgotten = this.#totals.splice(0, old).at(-1) as number;
   }
 
-  /** How many calls had left by the time `at`, or a slot later. */
+  /** How many calls had been sent by the time `at`. It may include calls up to one bucket later. */
   _sentBy(at: number): number {
     return this.#totals[firstAbove(this.#times, at) - 1] ?? this.#forgotten;
   }
 
+  /** Like `_sentBy`, but it never includes a call that was sent after `at`. */
   _surelySentBy(at: number): number {
     return this._sentBy(at - BUCKET_MS);
   }
 
-  /** The time by which the call with this number had left. */
+  /**
+   * A time by which the call with this number had been sent. It is `-Infinity` if the call is older
+   * than the log, and `Infinity` if it has not been sent yet.
+   */
   _timeOf(number: number): number {
     if (number <= this.#forgotten) return -Infinity;
     return (this.#times[firstAbove(this.#totals, number - 1)] ?? Infinity) + BUCKET_MS;
   }
 
-  /** Visits the slots that began from `from` to `to`, with how many calls had left before each. */
+  /** Visits each bucket that began after `from` and by `to`, with the number of calls before it. */
   _forEachBucket(from: number, to: number, visit: (at: number, sentBefore: number) => void): void {
     for (let i = firstAbove(this.#times, from); (this.#times[i] ?? Infinity) <= to; i++) {
       visit(this.#times[i] as number, this.#totals[i - 1] ?? this.#forgotten);
@@ -64,11 +75,11 @@ export class SendLog {
   }
 }
 
-/** A call that has left. */
+/** The record of a call that has been sent. */
 export interface SentCall {
   readonly _number: number;
   readonly _sentAt: number;
-  /** How many calls were in flight when it left. */
+  /** How many other calls were in flight when it was sent. */
   readonly _inFlightAtSend: number;
   _isInFlight: boolean;
 }

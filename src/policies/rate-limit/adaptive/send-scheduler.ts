@@ -1,3 +1,15 @@
+// How `adaptiveRateLimit` decides when the next call may be sent. A call must satisfy four things:
+//
+// - `SlowStart` limits the calls in flight at first, while nothing is known about the server.
+// - A `QuotaTracker` for each advertised quota counts how much of that quota remains.
+// - A `Pause` stops all calls after a refusal. When its time is up, one call is sent as a probe,
+//   much as in a half-open circuit. If the probe is refused, the pause goes on. If it is accepted,
+//   or no refusal comes back promptly, the pause ends.
+// - The `RateEstimator` spaces calls at a rate learned from refusals. It sets no limit until there
+//   is a refusal that the headers do not account for.
+//
+// Headers are preferred, because following them costs no refusals. The learned rate is for servers
+// that send none, and for quotas that other clients use too.
 import { Pause } from './pause.js';
 import { toQuotaSample } from './quota-sample.js';
 import { QuotaTracker } from './quota-tracker.js';
@@ -6,17 +18,20 @@ import { trustedWaitMs, type ResponseSignals } from './response-signals.js';
 import { SendLog, type SentCall } from './send-log.js';
 import { SlowStart } from './slow-start.js';
 
+/**
+ * How many advertised quotas are tracked, which bounds the memory that a server can make us use.
+ */
 const MAX_QUOTAS = 16;
 
-/** Headers that lead to a refusal within this many calls of the last cannot be relied on. */
+/** If a refusal comes within this many calls of the last pause, the headers are not enough. */
 const MIN_CALLS_BETWEEN_PAUSES = 20;
 
-/** So many calls after a pause are still likely to be refused, where no headers guide them. */
+/** If the headers are not enough, this many calls after a pause are still likely to be refused. */
 const RISKY_CALLS = 8;
 
 /**
- * Decides when the next call may leave: after any pause, within every quota that headers tell of,
- * and at the pace that refusals have taught. Synchronous, and told the time.
+ * Decides when the next call may be sent. It is synchronous and has no clock or timer: each method
+ * is given the current time as `at`.
  */
 export class SendScheduler {
   readonly #log = new SendLog();
@@ -24,31 +39,37 @@ export class SendScheduler {
   readonly #quotas = new Map<string, QuotaTracker>();
   readonly #slowStart = new SlowStart();
   #inFlight = 0;
-  /** Whether a call has been turned away since the last one left. */
+  /** Whether a call has been rejected, or put in the shadow queue, since the last one was sent. */
   #hasUnmetDemand = false;
 
   #pause: Pause | undefined;
   #lastPause: Pause | undefined;
-  /** The end of the longest wait that the server has ordered. */
+  /** When the longest `Retry-After` ends. It applies even if its refusal began no pause. */
   #retryAfterUntil = 0;
-  /** The call that tests whether the pause is over, and when silence will count as a yes. */
+  /**
+   * The call that tests whether the pause is over. If it has not been refused by `#probeEndsAt`, it
+   * is assumed to have been accepted.
+   */
   #probe: SentCall | undefined;
   #probeEndsAt = 0;
-  /** How long the last refusal took to come. */
+  /** How long the last refusal took to arrive, up to a second. */
   #refusalLatencyMs = 0;
-  /** The time between calls that will follow the pause, once a forecast has needed it. */
+  /** The expected time between calls after the current pause, cached for forecasts. */
   #gapAfterPauseMs: number | undefined;
 
   _state(at: number): Record<string, unknown> {
-    const left = [...this.#quotas.values()].map((quota) => quota._remainingCalls(at));
+    const remaining = [...this.#quotas.values()].map((quota) => quota._remainingCalls(at));
     return {
       pausedMs: Math.ceil(this.#pausedMs(at)),
       ...(this.#estimator._rate < Infinity && { perSecond: this.#estimator._rate * 1000 }),
-      ...(left.length > 0 && { remaining: Math.min(...left) }),
+      ...(remaining.length > 0 && { remaining: Math.min(...remaining) }),
     };
   }
 
-  /** How long the server's quota keeps the next call waiting, unless an answer brings news. */
+  /**
+   * How long the next call must wait, apart from slow start. A response may change this. It also
+   * ends the pause if the probe's time has run out.
+   */
   _waitMs(at: number): number {
     if (this.#probe && at >= this.#probeEndsAt) this.#resume(this.#probe);
     let waitMs = Math.max(this.#pausedMs(at), this.#pause ? 0 : this.#estimator._waitMs(at));
@@ -59,7 +80,10 @@ export class SendScheduler {
     return waitMs;
   }
 
-  /** How long until `calls` more have left. In doubt it says less, as calls are refused by it. */
+  /**
+   * How long it will take to send `calls` more. Calls are rejected on the strength of this
+   * forecast, so it errs on the short side.
+   */
   _forecastMs(calls: number, at: number): number {
     const pause = this.#pause;
     const gapMs = pause
@@ -73,29 +97,36 @@ export class SendScheduler {
     return waitMs;
   }
 
-  /** How long the careful start keeps the first of `waiting` calls. It counts the time from now. */
+  /**
+   * How long slow start delays the first of `waiting` calls, which is not at all if the headers
+   * show room for all of them. Slow start's clock runs from now on if `waiting` is above 0.
+   */
   _slowStartMs(waiting: number, at: number): number {
     this.#slowStart._update(waiting, this.#inFlight, at);
     const waitMs = this.#slowStart._waitMs(this.#inFlight);
     return waitMs && this.#hasRoomFor(waiting, at) ? 0 : waitMs;
   }
 
-  /** Whether a call may leave now, if no other is waiting. */
+  /** Whether a call may be sent now, provided that no other is queued. */
   _canSend(at: number): boolean {
     if (this.#slowStart._isFull(this.#inFlight) && !this.#hasRoomFor(1, at)) return false;
     return !this._waitMs(at);
   }
 
-  /** Ends the careful start within `ms`, for a call that cannot wait longer. */
+  /** Ends slow start within `ms`, for a call that cannot wait longer. */
   _endSlowStartWithin(ms: number, at: number): void {
     this.#slowStart._endWithin(ms, at);
   }
 
-  /** Notes a call that did not wait for its turn. Like one that waits, it asks for a faster pace. */
+  /**
+   * Notes a call that was rejected, or that would have waited but for `observeOnly`. Like a queued
+   * call, it shows that the rate is holding calls back, which lets the rate rise.
+   */
   _noteUnmetDemand(): void {
     this.#hasUnmetDemand = true;
   }
 
+  /** Counts a call as sent. `waited` says whether it came from the queue. */
   _send(waited: boolean, at: number): SentCall {
     this.#log._add(at);
     const number = this.#log._total;
@@ -110,29 +141,34 @@ export class SendScheduler {
     for (const quota of this.#quotas.values()) quota._onSend(at);
     if (this.#pause && !this.#probe && at >= this.#pause._until) {
       this.#probe = call;
-      // Refusals come quickly, however slow a real answer is.
+      // A refusal returns quickly even if a real response is slow, so the probe is only given a
+      // little longer than the last refusal took.
       this.#probeEndsAt = at + 1.5 * this.#refusalLatencyMs + 5;
     }
     return call;
   }
 
-  /** Whether this call, which has just left, may well be refused. */
+  /** Whether a call that has just been counted as sent is likely to be refused. */
   _mayBeRefused(call: SentCall): boolean {
     if (call === this.#probe) return !!this.#pause?._needsRateEstimate;
     if (this.#estimator._isTrialYoung) return true;
     return !!this.#lastPause?._needsRateEstimate && this.#estimator._sentInEpoch <= RISKY_CALLS;
   }
 
-  /** Ends a call that was kept from the server. */
+  /** Takes back a call that an inner policy rejected, so that it never reached the server. */
   _onNotSent(call: SentCall, at: number): void {
     this.#inFlight--;
     if (call === this.#probe) this.#probe = undefined;
     for (const quota of this.#quotas.values()) quota._refund(call, at);
   }
 
-  /** Learns from an answer, or the fault that ends its stream. Gives the pause that it began. */
+  /**
+   * Learns from a response, or from the error that ends its stream. If that begins or renews a
+   * pause, it returns the time to wait, for the `pause` event.
+   */
   _onResponse(call: SentCall, signals: ResponseSignals, at: number): number | undefined {
-    // A call that left before the last refusal was known is refused for the same reason.
+    // A call that was sent before the last refusal arrived is refused for the same reason, so it
+    // does not count as a new refusal. TCP likewise reacts only once to the losses of one window.
     const sentAtLastRefusal = (this.#pause ?? this.#lastPause)?._totalSent ?? 0;
     const isFresh = signals._refused && call._number > sentAtLastRefusal;
     const isSpurious = isFresh && this.#isSpurious(call, signals, at);
@@ -151,12 +187,14 @@ export class SendScheduler {
     const retryAfterMs = trustedWaitMs(signals._retryAfterMs ?? 0, tries);
     const hadRetryAfter = this.#retryAfterUntil > at;
     this.#retryAfterUntil = Math.max(this.#retryAfterUntil, at + retryAfterMs);
-    // Even a stray's order is followed.
-    if (!pause)
+    // `Retry-After` is obeyed and reported even if the refusal is taken to be spurious.
+    if (!pause) {
       return isSpurious && retryAfterMs && !hadRetryAfter ? Math.ceil(retryAfterMs) : undefined;
+    }
     pause._refused++;
     pause._until = Math.max(pause._until, at + retryAfterMs);
-    // An order outranks a reset, which may be the time until the quota is whole.
+    // `Retry-After` overrides a later reset, which may be the time until the quota is full again
+    // rather than until one call fits.
     if (retryAfterMs) for (const quota of this.#quotas.values()) quota._probeBy(pause._until);
     if (startsPause) this.#classifyPause(pause, signals, retryAfterMs, at);
     this.#gapAfterPauseMs = undefined;
@@ -167,22 +205,25 @@ export class SendScheduler {
     return Math.max(at, this.#retryAfterUntil, this.#pause?._until ?? 0) - at;
   }
 
+  /** Whether there are advertised quotas, and all of them have room for this many calls. */
   #hasRoomFor(calls: number, at: number): boolean {
     const quotas = [...this.#quotas.values()];
     return quotas.length > 0 && quotas.every((quota) => quota._hasRoomFor(calls, at));
   }
 
-  /** Whether this call tested the last pause, and its silence was taken for a yes. */
+  /** Whether this call was the last pause's probe, and was so slow that it was assumed accepted. */
   #isLateProbe(call: SentCall): boolean {
     return call._isInFlight && call._number === (this.#lastPause?._totalSent ?? NaN) + 1;
   }
 
+  /** Whether to ignore a refusal as unrelated to our rate. Asking may start a trial. */
   #isSpurious(call: SentCall, signals: ResponseSignals, at: number): boolean {
     const isSpent = signals._quotas.some(({ remaining }) => !remaining);
     if (isSpent || this.#pause || this.#isLateProbe(call)) return false;
     return this.#estimator._ignoresRefusal(call, !!signals._retryAfterMs, at);
   }
 
+  /** Begins a pause or renews the current one. A probe that is refused late reopens its pause. */
   #beginPause(call: SentCall, at: number): void {
     const last = this.#lastPause;
     const endsTrial = this.#estimator._isTrialYoung;
@@ -202,7 +243,11 @@ export class SendScheduler {
     this.#slowStart._endWithin(0, at);
   }
 
-  /** Decides whether the headers account for a refusal, and how long to wait if they do not. */
+  /**
+   * Decides whether the headers account for a refusal. They do if they show a spent quota with a
+   * reset, nobody else uses the quota, and refusals are rare. Otherwise a rate must be estimated.
+   * It also sets the length of the pause, where `Retry-After` is missing or has proved too short.
+   */
   #classifyPause(pause: Pause, signals: ResponseSignals, retryAfterMs: number, at: number): void {
     const hasReset = signals._quotas.some(({ remaining, resetMs }) => !remaining && resetMs);
     const isShared = [...this.#quotas.values()].some((quota) => quota._usage._isShared);
@@ -212,17 +257,20 @@ export class SendScheduler {
     pause._needsRateEstimate ||= !hasReset || isShared || isFrequent;
     pause._isLengthGuessed = !retryAfterMs && (!hasReset || pause._tries > 2);
     if (hasReset && !retryAfterMs) pause._until = at + this._waitMs(at);
-    // A reset that others wait for too is no promise of room.
+    // A reset does not guarantee room if other clients are waiting for it too, so a backoff
+    // applies.
     const isUnsure = pause._tries > 1 || (pause._needsRateEstimate && !retryAfterMs);
     if (isUnsure) pause._backOff(this.#estimator._rate, this.#estimator._sentInEpoch);
   }
 
+  /** Ends the pause, because its probe was accepted or is assumed to have been. */
   #resume(probe: SentCall): void {
     this.#estimator._resume(this.#pause as Pause, probe._number - 1, probe._sentAt);
     this.#lastPause = this.#pause;
     this.#pause = this.#probe = undefined;
   }
 
+  /** Raises the learned rate if every advertised quota has some to spare, going by the tightest. */
   #useSpareQuota(): void {
     if (this.#estimator._rate === Infinity) return;
     const spares = [...this.#quotas.values()].map((quota) => quota._spare);
@@ -232,6 +280,7 @@ export class SendScheduler {
 
   #updateQuotas(call: SentCall, signals: ResponseSignals, refusals: number, at: number): void {
     const quotas = this.#quotas;
+    // A spent quota is forgotten if a later successful response does not mention it.
     for (const [name, quota] of quotas) {
       const isGone =
         signals._succeeded && !signals._quotas.some((advertised) => advertised.name === name);
@@ -240,7 +289,7 @@ export class SendScheduler {
     for (const advertised of signals._quotas) {
       const sample = toQuotaSample(advertised, call, refusals, this.#log, at);
       const quota = quotas.get(advertised.name) ?? new QuotaTracker(this.#log, sample);
-      // The one that has gone unmentioned for longest makes room.
+      // Reinserting keeps the map in LRU order, so the quota unmentioned for longest is evicted.
       quotas.delete(advertised.name);
       quotas.set(advertised.name, quota);
       if (quotas.size > MAX_QUOTAS) quotas.delete(quotas.keys().next().value as string);

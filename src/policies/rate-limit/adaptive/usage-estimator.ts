@@ -1,42 +1,49 @@
 import type { QuotaSample } from './quota-sample.js';
 import { MAX_WINDOW_MS, type SendLog } from './send-log.js';
 
-/** How much of the running sums is kept at each answer. */
+/** The share of the running sums that is kept at each response. */
 const DECAY = 0.97;
 
-/** Quota that is on course to go unused. */
+/** The part of a quota that will go unused at the current rate. */
 export interface SpareQuota {
-  /** Of the whole. */
+  /** The spare part, as a share of the quota's limit. */
   readonly _share: number;
-  /** What the quota allows all its users, in calls a millisecond. */
+  /** The rate that the quota allows all its users together, in calls per millisecond. */
   readonly _rate: number;
   readonly _periodMs: number;
+  /** Whether we appear to be the quota's only user. */
   readonly _isAlone: boolean;
   /** Whether all its users together have been taking less than half. */
   readonly _isIdle: boolean;
 }
 
-/** Learns from a quota's remainders what a call takes, and whether others take from it too. */
+/**
+ * Estimates what a call costs, and whether other clients use the same quota. It compares the fall
+ * in `remaining` between two responses with the calls that we sent between them. For a quota of
+ * tokens, the ratio is the cost of a call. For a quota of requests, a fall that our calls cannot
+ * explain is other clients' use. The sums decay exponentially, so the estimates follow changes.
+ */
 export class UsageEstimator {
-  /** What a call takes: 1, or the mean of late for a quota of tokens. */
+  /** What a call costs: 1, or the recent mean for a quota of tokens. */
   _cost = 1;
-  /** Running sums of our calls, of what was taken meanwhile, and of what others surely took. */
+  /** Decaying sums of our calls, of the quota used meanwhile, and of what others certainly used. */
   #calls = 0;
   #taken = 0;
   #takenByOthers = 0;
-  /** For how many answers in a row our own calls could have used all that was gone. */
+  /** For how many responses in a row our own calls could account for all that had been used. */
   #aloneStreak = 0;
-  /** For how many answers in a row more than half was left, and when that was last not so. */
+  /** For how many responses in a row over half the quota remained, and when it last did not. */
   #ampleStreak = 0;
   #scarceAt = -Infinity;
 
   constructor(private readonly _log: SendLog) {}
 
-  /** Our part of all that is taken. */
+  /** Our share of all the use of the quota, which is 1 if no other client has been noticed. */
   get _ourShare(): number {
     return this.#takenByOthers < 0.5 ? 1 : this.#calls / (this.#calls + this.#takenByOthers);
   }
 
+  /** Whether other clients seem to use the quota, by the sums or by the last response alone. */
   get _isShared(): boolean {
     return this._ourShare < 1 || !this.#aloneStreak;
   }
@@ -45,7 +52,7 @@ export class UsageEstimator {
     this.#calls = this.#taken = this.#takenByOthers = 0;
   }
 
-  /** Learns from what went between two answers, while the quota got `refilled` back. */
+  /** Learns from the use between two responses. `refilled` is what the quota regained meanwhile. */
   _compare(earlier: QuotaSample, later: QuotaSample, refilled: number, limit: number): void {
     const calls = later._sentCall._number - earlier._sentCall._number;
     const taken = earlier._advertised.remaining - later._advertised.remaining + refilled;
@@ -56,13 +63,13 @@ export class UsageEstimator {
       this.#taken = this.#taken * DECAY + taken;
       this._cost = Math.max(1, Math.min(this.#taken / this.#calls, limit));
     } else {
-      // What remains is rounded down where it refills.
+      // A quota that refills reports `remaining` rounded down, which can look like one more call.
       const maxByUs = later._maxCounted - earlier._minCounted + (refilled ? 1 : 0);
       this.#takenByOthers = this.#takenByOthers * DECAY + (taken > maxByUs ? taken - calls : 0);
     }
   }
 
-  /** Learns from one answer, and gives what it shows to be spare. */
+  /** Learns from one response, and returns the spare quota that it shows, if any. */
   _estimateSpare(sample: QuotaSample, limit: number, periodMs: number): SpareQuota | undefined {
     const { remaining } = sample._advertised;
     const sentAt = sample._sentCall._sentAt;
@@ -74,7 +81,7 @@ export class UsageEstimator {
     this.#ampleStreak = remaining > limit / 2 ? this.#ampleStreak + 1 : 0;
     if (!this.#ampleStreak) this.#scarceAt = sentAt;
     const isIdle = this.#ampleStreak >= 4 && sentAt - this.#scarceAt > 2 * periodMs;
-    // Others will want their part of the rest of the period.
+    // A margin is kept back. If other clients are active, it includes their use until the reset.
     const spareShare =
       remaining / limit - (isAlone || isIdle ? 0.3 : 0.1 + sample._resetMs / periodMs);
     if (spareShare <= 0) return undefined;

@@ -53,7 +53,7 @@ describe('with headers', () => {
     expect(sent(more)).toHaveLength(5);
   });
 
-  it('an answer that was overtaken brings nothing back', async () => {
+  it('a response that was overtaken brings nothing back', async () => {
     const { call, state } = limiter();
     call(() => after(2_000, ok(left(9, 30))));
     await tick(1_000);
@@ -87,7 +87,7 @@ describe('with headers', () => {
     expect(next.sentAt).toBeLessThan(1_200);
   });
 
-  it('answers that take many windows do not set the pace', async () => {
+  it('responses that take many windows do not set the rate', async () => {
     const server = perSecond(2, (remaining) => ({ ...left(remaining, 1), 'ratelimit-limit': '2' }));
     const slowly = async () => {
       const answer = await server.answer();
@@ -210,7 +210,7 @@ describe('with no headers', () => {
     expect(refused).toBeLessThan(30);
   });
 
-  it('a long wait after a few calls does not make the pace a crawl', async () => {
+  it('a long wait after a few calls does not make the rate a crawl', async () => {
     const { call, calls } = limiter();
     call();
     call(refusal({ 'retry-after': '60' }));
@@ -220,7 +220,7 @@ describe('with no headers', () => {
     expect(sent(all)).toHaveLength(10);
   });
 
-  it('refusals that no pace would avoid do not bring the pace to nothing', async () => {
+  it('refusals that no rate would avoid do not bring the rate to nothing', async () => {
     let count = 0;
     const everyFifth = () => after(10, ++count % 5 ? ok() : refusal());
     const all = limiter().calls(500, everyFifth);
@@ -228,7 +228,7 @@ describe('with no headers', () => {
     expect(sent(all)).toHaveLength(500);
   });
 
-  it('the pace never falls below a call a minute', async () => {
+  it('the rate never falls below a call a minute', async () => {
     let count = 0;
     const { calls, state } = limiter();
     const all = calls(200, () => after(10, ++count % 2 ? ok() : refusal()));
@@ -238,7 +238,7 @@ describe('with no headers', () => {
   });
 });
 
-describe('the careful start', () => {
+describe('slow start', () => {
   it('lets two calls go at first, and more as time passes', async () => {
     const all = limiter().calls(100, held());
     expect(sent(all)).toHaveLength(2);
@@ -247,7 +247,7 @@ describe('the careful start', () => {
     expect(sent(all).length).toBeLessThan(10);
   });
 
-  it.each([1, 300, 60_000])('takes a second at most, if answers take %i ms', async (ms) => {
+  it.each([1, 300, 60_000])('takes a second at most, if responses take %i ms', async (ms) => {
     const all = limiter().calls(300, () => after(ms, ok()));
     await tick(1_000);
     expect(sent(all)).toHaveLength(300);

@@ -36,7 +36,7 @@ describe('a call whose turn comes too late', () => {
     ['maxWaitMs', (ms) => [{ maxWaitMs: ms }]],
     ['its deadline', (ms) => [{}, within(ms)]],
   ])('for %s', (_name, limitedTo) => {
-    it('is refused at once, with the time to wait', async () => {
+    it('is rejected at once, with the time to wait', async () => {
       const { call } = await paused(...limitedTo(3_000));
       await tick(1_000);
       const late = call();
@@ -50,7 +50,7 @@ describe('a call whose turn comes too late', () => {
       expect(inTime.sentAt).toBe(5_000);
     });
 
-    it('is refused as soon as a longer pause shows that', async () => {
+    it('is rejected as soon as a longer pause shows that', async () => {
       const { call } = limiter(...limitedTo(3_000));
       call(() => after(10, order(1)));
       call(() => after(500, order(60)));
@@ -61,7 +61,7 @@ describe('a call whose turn comes too late', () => {
       expect(vi.getTimerCount()).toBe(0);
     });
 
-    it('is refused for the calls that are ahead of it', async () => {
+    it('is rejected for the calls that are ahead of it', async () => {
       const { call, calls } = limiter(...limitedTo(15_000));
       call(ok({ ratelimit: '"a";r=0;t=10', 'ratelimit-policy': '"a";q=3;w=10' }));
       await tick();
@@ -75,7 +75,7 @@ describe('a call whose turn comes too late', () => {
 });
 
 describe('the queue', () => {
-  it('refuses a call when it is full, and tells onRejected', async () => {
+  it('rejects a call when it is full, and tells onRejected', async () => {
     const onRejected = vi.fn();
     const { calls } = await paused({ queue: 2, onRejected, name: 'api' });
     const [, , extra] = calls(3);
@@ -155,7 +155,7 @@ describe('read', () => {
 });
 
 describe('observeOnly', () => {
-  it('runs every call at once, and reports those that it would refuse', async () => {
+  it('runs every call at once, and reports those that it would reject', async () => {
     const { policy, calls } = await paused({ observeOnly: true, queue: 2 });
     const events = record(policy);
     expect(sent(calls(5, held()))).toHaveLength(5);

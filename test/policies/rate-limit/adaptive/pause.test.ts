@@ -64,7 +64,7 @@ describe('one refusal', () => {
     expect(vi.getTimerCount()).toBe(0);
   });
 
-  it('keeps to the longest order, whichever comes last', async () => {
+  it('keeps to the longest Retry-After, whichever comes last', async () => {
     const { call } = limiter();
     call(() => after(10, order(9)));
     call(() => after(20, order(1)));
@@ -74,7 +74,7 @@ describe('one refusal', () => {
     expect(next.sentAt).toBe(9_010);
   });
 
-  it('follows an order before a later reset', async () => {
+  it('follows Retry-After rather than a later reset', async () => {
     const { call } = limiter();
     call(refusal({ 'retry-after': '2', ...left(0, 60) }));
     await tick();
@@ -83,7 +83,7 @@ describe('one refusal', () => {
     expect(next.sentAt).toBe(2_000);
   });
 
-  it('tries again after a minute if the order is for more than an hour', async () => {
+  it('tries again after a minute if Retry-After is for more than an hour', async () => {
     const { call } = limiter();
     call(order(1e9));
     await tick();
@@ -94,7 +94,7 @@ describe('one refusal', () => {
 });
 
 describe('after a pause', () => {
-  it('calls leave in order, paced', async () => {
+  it('calls are sent in order, at a limited rate', async () => {
     const { call, calls } = limiter();
     calls(10);
     await tick();
@@ -173,7 +173,7 @@ it("the reason for an abort is no refusal, though it be another call's 429", asy
   expect(call().sentAt).toBe(0);
 });
 
-it('a call that a limit further in refused uses none of the quota', async () => {
+it('a call that a limit further in rejected uses none of the quota', async () => {
   const { call, state } = limiter({}, (policy) => wrap(policy, bulkhead({ limit: 1 })));
   call(ok(left(5, 60)));
   await tick();

@@ -30,7 +30,7 @@ function work(policy, answer) {
   return log;
 }
 
-it('refusals that no pace would avoid soon hold no call back', async () => {
+it('refusals that no rate would avoid soon hold no call back', async () => {
   const log = work(limiter().policy, fickle(refusal()));
   await tick(60_000);
   log.length = 0;
@@ -39,7 +39,7 @@ it('refusals that no pace would avoid soon hold no call back', async () => {
   expect(log.length).toBeGreaterThan(1_900);
 });
 
-it('the order in such a refusal is still followed, and reported', async () => {
+it('the Retry-After of such a refusal is still followed, and reported', async () => {
   const { policy } = limiter();
   const log = work(policy, fickle(order(1)));
   await tick(120_000);
