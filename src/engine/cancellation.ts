@@ -9,8 +9,9 @@ import { abortError } from './errors.js';
 import { LinkedList, type Linked } from './linked-list.js';
 
 /**
- * Called on an abort. If a timeout caused it, `timedOutCall` is the call that the timeout is part
- * of.
+ * Called on an abort. If a timeout caused it, `timedOutCall` is the `Call` that the timeout is part
+ * of. By that a breaker tells its own call's timeout, which it counts, from a parent call's, which
+ * it ignores.
  */
 export type AbortListener = (reason: unknown, timedOutCall?: object) => unknown;
 
@@ -33,7 +34,7 @@ export abstract class CancelToken extends LinkedList<AbortRegistration> {
   abstract readonly aborted: boolean;
   abstract readonly reason: unknown;
   abstract readonly signal: AbortSignal;
-  /** When the nearest timeout expires, on the monotonic clock. */
+  /** When the first of the timeouts around it will expire, on the monotonic clock. */
   _deadline = Infinity;
 
   _register(listener: AbortListener): AbortRegistration {
@@ -120,7 +121,7 @@ export class CancelScope extends CancelToken {
   private _links: AbortRegistration[] | undefined = undefined;
   private _hasStrongRegistration = false;
 
-  /** Links the scope to `outer`, and takes the nearer of the two deadlines. */
+  /** Links the scope to `outer`, and takes the earlier of the two deadlines. */
   constructor(outer?: CancelToken, deadline = Infinity) {
     super();
     this._deadline = Math.min(deadline, outer?._deadline ?? deadline);

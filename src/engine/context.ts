@@ -18,7 +18,7 @@ export interface Context {
   readonly cacheKey: string | undefined;
   /** One random id for the call, its attempts and the calls that name it as `parent`. */
   readonly correlationId: string;
-  /** Time to the nearest enclosing timeout, else `Infinity`. */
+  /** Time until the first of the enclosing timeouts expires, or `Infinity` if there is none. */
   readonly remainingMs: number;
   /** Whether the action may run again after `outcome` or, with none, beside a running attempt. */
   canRepeat(outcome?: Outcome): boolean;

@@ -53,7 +53,10 @@ export class TimeoutRejectedError extends PolicyRejectedError {
   readonly code = 'LORIKEET_TIMEOUT';
 }
 
-/** The circuit is open, so the action did not run. `cause` tells what opened it. */
+/**
+ * The circuit is open, so this attempt did not run; earlier ones may have. `cause` is what opened
+ * it.
+ */
 export class BrokenCircuitError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -62,7 +65,7 @@ export class BrokenCircuitError extends PolicyRejectedError {
   readonly code: 'LORIKEET_CIRCUIT_OPEN' | 'LORIKEET_CIRCUIT_ISOLATED' = 'LORIKEET_CIRCUIT_OPEN';
 }
 
-/** The circuit is held open by `isolate()`, so the action did not run. */
+/** The circuit is held open by `isolate()`, so this attempt did not run; earlier ones may have. */
 export class IsolatedCircuitError extends BrokenCircuitError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -71,7 +74,7 @@ export class IsolatedCircuitError extends BrokenCircuitError {
   override readonly code = 'LORIKEET_CIRCUIT_ISOLATED';
 }
 
-/** A bulkhead had no slot for the call, so the action did not run. */
+/** A bulkhead had no slot, so this attempt did not run; earlier ones may have. */
 export class BulkheadRejectedError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -80,7 +83,7 @@ export class BulkheadRejectedError extends PolicyRejectedError {
   readonly code = 'LORIKEET_BULKHEAD_FULL';
 }
 
-/** The call was over a rate limit, so the action did not run. */
+/** The call was over a rate limit, so this attempt did not run; earlier ones may have. */
 export class RateLimitRejectedError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -89,7 +92,7 @@ export class RateLimitRejectedError extends PolicyRejectedError {
   readonly code = 'LORIKEET_RATE_LIMITED';
 }
 
-/** An adaptive throttle rejected the call to lower the load, so the action did not run. */
+/** An adaptive throttle shed load, so this attempt did not run; earlier ones may have. */
 export class ThrottleRejectedError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -111,9 +114,7 @@ export function isBrokenCircuit(error: unknown): boolean {
   return name === 'BrokenCircuitError' || name === 'IsolatedCircuitError';
 }
 
-/**
- * Whether a policy rejected the call before the action ran. That is every rejection but a timeout.
- */
+/** Whether a policy rejected an attempt before it ran. That is every rejection but a timeout. */
 export function isLocalRejection(error: unknown): boolean {
   const name = rejectionName(error);
   return !!name && name !== 'TimeoutRejectedError';

@@ -1,3 +1,7 @@
+// A policy's `handle` option says which outcomes are faults: the ones that a retry repeats, a
+// breaker counts and a fallback replaces. The user gives it as a `Matcher`, which is a list of
+// tests for errors and a list of tests for results. An outcome is a fault if any test holds. Inside
+// a policy, that matcher or the policy's default is called its failure predicate.
 import { check, FUNCTION, objectWithMethod, type Rule } from './options.js';
 import {
   getProperty,

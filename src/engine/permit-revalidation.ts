@@ -5,14 +5,16 @@
 //
 // That check must not come too early. A failed call frees its slot on the way out, before its
 // failure has reached the breaker, and this may be the very failure that opens the circuit. So a
-// policy that frees a slot announces the outcome to the breakers outside it, and calls that have
-// waited go on only when the announced outcomes have been recorded. How many policies lie between
-// makes no difference.
+// policy that frees a slot announces to the breakers outside it that an outcome is on its way. A
+// call that has waited goes on at the first of these:
 //
-// An announced outcome may never arrive. A retry that makes another attempt withdraws it. User code
-// in between may keep it for any length of time, and may even need the slot itself, so a call waits
-// for it only until the event loop's next turn. By then, all that does not need I/O or a timer is
-// done.
+// - The announced outcomes have been recorded. This is what happens if the layers between use only
+//   microtasks, however many layers and microtasks there are.
+// - The announcement is cancelled, because a retry, hedge or failover in between makes another
+//   attempt instead of passing the outcome on.
+// - A timer of 0 ms fires. User code in between is then holding the outcome back for I/O or a
+//   timer. It may do so for any length of time, and may even need the slot itself, so to wait
+//   longer could deadlock.
 import type { CallContext } from './call.js';
 import type { CancelToken } from './cancellation.js';
 import { runPolicy, type Next } from './run.js';

@@ -52,9 +52,10 @@ export abstract class PolicyBase implements Policy {
 
   /**
    * Lets `reconfigure` change the policy. It gets the whole new settings, and throws if they are
-   * bad. It must change nothing yet, since another policy may still refuse the document. The
-   * function that it returns is called once the new values are in `_settings`. `changes` holds the
-   * new values alone.
+   * bad. A built-in policy checks them by calling its own factory and dropping the result, so that
+   * its rules are written once. It must change nothing yet, since another policy may still find a
+   * mistake. The function that it returns is called once the new values are in `_settings`.
+   * `changes` holds the new values alone.
    */
   _configure?(settings: Settings, changes: Settings): () => void;
 

@@ -10,6 +10,9 @@
 //   signal.
 // - An optimistic timeout trusts the action to stop, and waits for it. A late result is returned,
 //   and a late error becomes the `cause` of a `TimeoutRejectedError`.
+//
+// If the event loop was blocked when the timer was due, the abort comes a little later than that,
+// so that a response which has already arrived is read first. See `stallGraceMs`.
 import type { CallContext } from './call.js';
 import { CancelScope, type AbortListener } from './cancellation.js';
 import { TimeoutRejectedError } from './errors.js';
@@ -111,21 +114,25 @@ export class TimedRun {
   }
 
   /**
-   * This handler is added last, so one that `onTimeout` put on `abandoned` sees the result first.
+   * Discards what an abandoned run gives in the end. The `timeout` event handed the same promise to
+   * `onTimeout`, and a handler that was added there runs before this one.
    */
   private _discardLateOutcome(): void {
     const running = this._running as Promise<unknown>;
     void capture(running).then((late) => this._policy._discard(this._context, late));
   }
 
-  /** If the timer is late because the event loop stalled, a response may be waiting to be read. */
+  /**
+   * If the timer is late because the event loop stalled, a response may be waiting to be read. The
+   * run then gets a short grace period.
+   */
   private _onTimer(due: number): void {
     const graceMs = stallGraceMs(this._ms, due);
     if (graceMs) this._stopTimer = startTimer(graceMs, () => this._onDeadline());
     else this._onDeadline();
   }
 
-  /** A subclass may give the run more time here. */
+  /** The time is up. The standard HTTP policy's `TimedAttempt` overrides this to give more. */
   protected _onDeadline(): void {
     this._expire(queuedMs(this._innerContext));
   }

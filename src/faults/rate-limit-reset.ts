@@ -61,17 +61,17 @@ function longestReset(headers: HeaderReader, status: number): number {
 }
 
 /**
- * How long until a spent quota is reset, or 0 if the response does not say. It gives `'never'` if
- * the server forbids a retry. It reads the same resets as `advertisedQuotasOf`, in far less code,
- * which keeps a retry's bundle small.
+ * How long until a spent quota is reset, or 0 if the response does not say. It gives
+ * `'do-not-retry'` if the server forbids a retry. It reads the same resets as `advertisedQuotasOf`,
+ * in far less code, which keeps a retry's bundle small.
  */
-export const quotaResetOf = (outcome: Outcome): number | 'never' =>
+export const quotaResetOf = (outcome: Outcome): number | 'do-not-retry' =>
   findInCauseChain(errorOrValue(outcome), (link) => {
     const raw = rawHeadersIn(link);
     if (!raw) return undefined;
     const headers = readHeaders(raw);
     const status = statusIn(link) ?? 0;
     // Below 429 the request itself was wrong, and the caller may correct it between attempts.
-    if (status >= 429 && headers.header('x-should-retry') === 'false') return 'never';
+    if (status >= 429 && headers.header('x-should-retry') === 'false') return 'do-not-retry';
     return longestReset(headers, status);
   }) ?? 0;

@@ -115,6 +115,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     bulkhead(settings as object as BulkheadOptions);
     return () => this._admitQueued();
   }

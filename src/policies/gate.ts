@@ -51,7 +51,7 @@ export interface Gate extends Policy {
   close(options?: { signal?: AbortSignal | null }): Promise<void>;
 }
 
-/** A gate was closed, or paused with no room or time to wait, so the action did not run. */
+/** A gate was closed, or paused with no room or time to wait, so this attempt did not run. */
 export class GateRejectedError extends PolicyRejectedError {
   /** @internal */
   static override get lorikeetName(): string {
@@ -136,6 +136,7 @@ class GatePolicy extends StatefulPolicy implements Gate {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     gate(settings);
     return ignore;
   }

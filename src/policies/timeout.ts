@@ -63,6 +63,7 @@ export class TimeoutPolicy extends PolicyBase {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     timeout(settings as object as TimeoutOptions);
     return ignore;
   }

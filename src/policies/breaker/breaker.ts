@@ -55,7 +55,10 @@ import { consecutiveFailures, TRIP, type Trip, type TripRule } from './trip.js';
 export interface CircuitBreakerOptions<T = unknown> extends PolicyOptions {
   /** When to open. Default: `consecutiveFailures(5)`. */
   trip?: Trip;
-  /** How long to stay open. A list or a backoff lengthens breaks in a row. Default: 5,000. */
+  /**
+   * How long to stay open. A list or a backoff lengthens breaks in a row. A probe that hangs for as
+   * long as the last break makes room for another. Default: 5,000.
+   */
   breakMs?: number | readonly number[] | ((input: BackoffInput<NoInfer<T>>) => number);
   /** How many trial calls must succeed after a break. Default: 1. */
   probes?: number;
@@ -167,6 +170,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     circuitBreaker(settings);
     return () => this._applySettings();
   }
@@ -181,7 +185,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
 
   _run(next: Next, context: CallContext): Promise<unknown> {
     const circuit = this._circuit;
-    // The two differ only for the first call after a break.
+    // If the break is over, the first call to come moves the circuit to half-open.
     if (circuit._state() !== circuit._storedState) this._transitionTo('half-open', context);
     const permit = circuit._tryAcquirePermit();
     return permit ? this._runAdmitted(next, context, permit) : this._rejectCall(context, next);
@@ -210,8 +214,8 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
       this._record(permit, classification, outcome as Outcome, context);
     };
     // A probe's stream succeeds at its commit, so that the circuit need not stay half-open until it
-    // ends. So does a resumed stream, which would otherwise open the circuit by its own cuts
-    // although it makes progress.
+    // ends. So does a resumed stream. A long download would otherwise open the circuit by its
+    // disconnections, although it makes progress.
     const resumes = !!context._call._streaming?._resumptionOf(context);
     return runAndRecord(this, next, context, record, isProbe || resumes);
   }

@@ -3,7 +3,7 @@
 // - Closed: calls run, and are counted. When a failure meets the trip rule, the circuit opens.
 // - Open: calls are rejected until the break is over.
 // - Half-open: a few calls run as probes. If all succeed, the circuit closes, and if one fails, it
-//   opens again.
+//   opens again. A probe that hangs for as long as the last break makes room for another.
 // - Isolated: held open by hand.
 //
 // The end of a break is noticed by the next call, and not by a timer, so an idle breaker costs

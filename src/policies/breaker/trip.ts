@@ -54,7 +54,11 @@ export function consecutiveFailures(count = 5): Trip {
   return tripRule({ kind, failures: check(kind, 'the count', count, SIZE) }, () => {
     let streak = 0;
     return {
-      _add: (calls, failures) => (streak = failures < calls ? 0 : streak + failures) >= count,
+      _add(calls, failures) {
+        const anySucceeded = failures < calls;
+        streak = anySucceeded ? 0 : streak + failures;
+        return streak >= count;
+      },
       _history: () => (streak ? [[now(), streak, streak]] : []),
     };
   });
@@ -79,7 +83,10 @@ export interface FailureRateOptions {
   failingForMs?: number;
 }
 
-/** Opens when too large a share of recent calls failed. */
+/**
+ * Opens when too large a share of recent calls failed. In a burst it waits up to 10 s for the calls
+ * that are still running, since failures usually return first.
+ */
 export function failureRate(options: FailureRateOptions = {}): Trip {
   const kind = 'failureRate';
   checkOptions(kind, options, {

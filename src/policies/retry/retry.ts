@@ -89,7 +89,7 @@ function backOff(ms: number, context: CallContext): Promise<void> {
  * - The retries are used up.
  * - The call must not be repeated (`canRepeat`).
  * - The server asks for too long a wait, or for no retry (`waitAndRetry` only).
- * - The wait would reach the deadline. The caller then gets the real error, and not a timeout.
+ * - The wait would reach the deadline. To give up now lets the caller see the real error.
  * - The retry budget is spent.
  *
  * To give up is to pass the last outcome on as it is. Otherwise it awaits `onRetry`, discards the
@@ -118,6 +118,7 @@ export class RetryPolicy extends PolicyBase {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     retry(settings);
     return ignore;
   }
@@ -157,33 +158,33 @@ export class RetryPolicy extends PolicyBase {
     let previousDelayMs = 0;
     while (await this._isFault(context, outcome)) {
       const { attempt } = context;
-      let delayMs: RetryDecision | undefined;
+      let decision: RetryDecision | undefined;
       try {
-        const decision = this.#decide({ attempt, previousDelayMs, outcome, context });
-        delayMs = this.#checkDeadlineAndBudget(
-          isThenable(decision) ? await untilAborted(context._scope, decision) : decision,
+        const wanted = this.#decide({ attempt, previousDelayMs, outcome, context });
+        decision = this.#checkDeadlineAndBudget(
+          isThenable(wanted) ? await untilAborted(context._scope, wanted) : wanted,
           context,
         );
-        if (typeof delayMs === 'string') {
-          this._emit(context, { type: 'give-up', attempt, reason: delayMs, outcome });
+        if (typeof decision === 'string') {
+          this._emit(context, { type: 'give-up', attempt, reason: decision, outcome });
           break;
         }
-        // A breaker outside will not see this fault, so no queued call need wait for it.
+        // A breaker outside will not see this fault. See engine/permit-revalidation.ts.
         withdrawOutcome(context);
-        await this._emitAndRunHook(
-          context,
-          { type: 'retry', attempt, delayMs, outcome },
-          this.#onRetry,
-        );
+        const event = { type: 'retry', attempt, delayMs: decision, outcome } as const;
+        await this._emitAndRunHook(context, event, this.#onRetry);
       } finally {
         // Unless the retry gave up, this outcome reaches no caller, even if a hook threw.
-        if (typeof delayMs !== 'string') this._discard(context, outcome);
+        if (typeof decision !== 'string') this._discard(context, outcome);
       }
+      const delayMs = decision;
       if (needsTimer(delayMs, attempt)) await backOff(delayMs, first);
       previousDelayMs = delayMs;
+      // A cache outside may store the next attempt's result, whatever this attempt was made from.
       forgetNestedFallbacks(context);
       context = first._derive(undefined, attempt + 1);
-      // A circuit around this policy may have opened during the wait.
+      // A circuit around this policy may have opened during the wait. With no wait, the attempts go
+      // on under the permit that the call has, as one long run would.
       outcome = await capture(delayMs ? resumeAfterWait(next, context) : next(context));
     }
     return unwrap(outcome);

@@ -36,8 +36,9 @@ export interface WaitAndRetryOptions<T = unknown> extends RetryOptions<T> {
   delayMs?: number | readonly number[] | ((input: BackoffInput<NoInfer<T>>) => number);
   /**
    * Whether to wait as a server asks, by `Retry-After` or a spent quota's reset, or as an error's
-   * `retryAfterMs` does. A function, which may be async, reads the wait its own way, in
-   * milliseconds. Default: true.
+   * `retryAfterMs` does. From the second retry on, a server that asks for under 100 ms gets at
+   * least the backoff. A function, which may be async, reads the wait its own way, in milliseconds.
+   * Default: true.
    */
   retryAfter?: boolean | ((outcome: Outcome<NoInfer<T>>) => Awaitable<number | undefined>);
   /** Longest server-requested wait to accept; past it the call gives up. Default: 60,000. */
@@ -92,6 +93,7 @@ class WaitAndRetryPolicy extends RetryPolicy {
   }
 
   override _configure(settings: Settings): () => void {
+    // Called only for its checks.
     waitAndRetry(settings);
     return ignore;
   }
@@ -110,22 +112,14 @@ class WaitAndRetryPolicy extends RetryPolicy {
 }
 
 /**
- * The wait that the outcome asks for. If it came from one target of a failover, the retry waits
- * only until any target is available, and just backs off if one is available already.
- */
-function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
-  const retryAfterMs = retryAfterOf(outcome);
-  const nextTarget = getAttribute(toCallContext(context), NEXT_TARGET_AVAILABLE);
-  if (!retryAfterMs || !nextTarget || nextTarget._errorOrValue !== errorOrValue(outcome))
-    return retryAfterMs;
-  return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
-}
-
-/**
- * The wait before the next attempt. If the server asked for a wait (`retryAfterMs`), that is used
- * instead of the backoff. Otherwise it is the backoff, or the time until a spent quota is reset if
- * that is longer. A reset is only a hint, so one that is too far away is ignored, while a requested
- * wait that is too long ends the call.
+ * The wait before the next attempt, or the reason to give up.
+ *
+ * - If the server asked for a wait (`retryAfterMs`), that is used instead of the backoff. If it is
+ *   too long, the call gives up.
+ * - From the second retry on, a requested wait under `MIN_REPEATED_WAIT_MS` is only a lower bound,
+ *   and the next rule applies too.
+ * - Otherwise the wait is the backoff, or the time until a spent quota is reset if that is longer.
+ *   A reset is only a hint, so one that is too far away is ignored.
  */
 function chooseDelay(
   settings: WaitSettings,
@@ -134,9 +128,8 @@ function chooseDelay(
 ): RetryDecision {
   const { delayMs, retryAfter, maxRetryAfterMs } = settings;
   const { attempt, outcome, context } = input;
-  const quotaResetMs = retryAfter === true ? quotaResetOf(outcome) : 0;
-  // The server sent `x-should-retry: false`.
-  if (quotaResetMs === 'never') return 'retry-after';
+  const quotaReset = retryAfter === true ? quotaResetOf(outcome) : 0;
+  if (quotaReset === 'do-not-retry') return 'retry-after';
   if (retryAfterMs !== undefined) {
     if (retryAfterMs > maxRetryAfterMs || retryAfterMs === Infinity) return 'retry-after';
     // The wait in one of our own rejections is exact, however short it is.
@@ -150,6 +143,18 @@ function chooseDelay(
     typeof delayMs === 'object'
       ? (delayMs[attempt - 1] ?? delayMs.at(-1) ?? 0)
       : resolveOption(KIND, 'delayMs', delayMs, input, DURATION);
-  const canWaitForReset = quotaResetMs <= maxRetryAfterMs && quotaResetMs < context.remainingMs;
-  return Math.max(backoffMs, retryAfterMs ?? 0, canWaitForReset ? quotaResetMs : 0);
+  const canWaitForReset = quotaReset <= maxRetryAfterMs && quotaReset < context.remainingMs;
+  return Math.max(backoffMs, retryAfterMs ?? 0, canWaitForReset ? quotaReset : 0);
+}
+
+/**
+ * The wait that the outcome asks for. If it came from one target of a failover, the retry waits
+ * only until any target is available, and just backs off if one is available already.
+ */
+function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
+  const retryAfterMs = retryAfterOf(outcome);
+  const nextTarget = getAttribute(toCallContext(context), NEXT_TARGET_AVAILABLE);
+  if (!retryAfterMs || !nextTarget || nextTarget._errorOrValue !== errorOrValue(outcome))
+    return retryAfterMs;
+  return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
 }

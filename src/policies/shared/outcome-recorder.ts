@@ -1,7 +1,8 @@
 // Classifies each call as a success, a failure or neither, for the policies that track a
 // dependency's health: the breakers, the adaptive bulkhead and the adaptive throttle.
 //
-// - A result is a success, unless the policy's matcher takes it for a fault.
+// - A result is a success, unless the policy's matcher takes it for a fault. A breaker may
+//   still count a slow success as a failure.
 // - An error is a failure if the matcher matches it, and is ignored if not.
 // - A cancelled call is ignored.
 // - When a timeout outside the policy expires, its error is classified at once, because the action
@@ -81,7 +82,7 @@ class OutcomeRecorder {
     this._startedAt = this._timeoutAttribution._onStart(_context);
     const scope = _context._scope;
     // A hook that ran just now may have cancelled the call.
-    if (scope?.aborted) this._record('ignored');
+    if (scope?.aborted) this._recordOnce('ignored');
     else this._abortRegistration = scope?._register(this._onAbort.bind(this));
   }
 
@@ -110,7 +111,7 @@ class OutcomeRecorder {
     return isFault.then(
       (fault) => this._recordAndPassOn(outcome, fault),
       (error: unknown) => {
-        this._record('ignored');
+        this._recordOnce('ignored');
         this._policy._discard(this._context, outcome);
         throw error;
       },
@@ -120,18 +121,18 @@ class OutcomeRecorder {
   private _recordAndPassOn(outcome: Outcome, fault: unknown): unknown {
     try {
       if (fault) {
-        const inside = this._timedOut ? this._context : undefined;
+        const policyContext = this._timedOut ? this._context : undefined;
         const counts =
-          !outcome.threw || this._timeoutAttribution._countsAsFailure(outcome.error, inside);
-        this._record(counts ? 'failure' : 'ignored', outcome);
+          !outcome.threw || this._timeoutAttribution._countsAsFailure(outcome.error, policyContext);
+        this._recordOnce(counts ? 'failure' : 'ignored', outcome);
       } else if (outcome.threw) {
         if (!rejectionName(outcome.error)) this._timeoutAttribution._onResponse(this._context);
-        this._record('ignored', outcome);
+        this._recordOnce('ignored', outcome);
       } else {
         this._timeoutAttribution._onResponse(this._context, this._startedAt);
         const stream = !this._succeedsAtCommit && openStreamOf(this._context, outcome.value);
         if (stream) this._awaitEnd(stream);
-        else this._record('success', outcome);
+        else this._recordOnce('success', outcome);
       }
     } catch (error) {
       // A breaker's `breakMs` function threw, and the call fails with that error instead.
@@ -144,8 +145,8 @@ class OutcomeRecorder {
   private _awaitEnd(stream: OpenStream): void {
     this._committedAt = serviceClock(this._context);
     stream._onEnd((end) => {
-      if (!end.threw) this._record('success', end);
-      else if (this._context._scope?.aborted) this._record('ignored');
+      if (!end.threw) this._recordOnce('success', end);
+      else if (this._context._scope?.aborted) this._recordOnce('ignored');
       else void this._classifyInBackground(end.error);
     });
   }
@@ -153,7 +154,7 @@ class OutcomeRecorder {
   private _onAbort(reason: unknown, timedOutCall?: object): void {
     this._timedOut = timedOutCall === this._context._call;
     if (this._timedOut) void this._classifyInBackground(reason);
-    else this._record('ignored');
+    else this._recordOnce('ignored');
   }
 
   /**
@@ -168,7 +169,7 @@ class OutcomeRecorder {
     }
   }
 
-  private _record(classification: Classification, outcome?: Outcome): void {
+  private _recordOnce(classification: Classification, outcome?: Outcome): void {
     if (this._recorded) return;
     this._recorded = true;
     unregister(this._abortRegistration);

@@ -24,16 +24,26 @@ const DECAY = 0.95;
  *
  * A call that waited 9 s of its 10 in our own queue shows nothing about the dependency, and must
  * not open the circuit. But such timeouts cannot all be ignored. When a dependency hangs, the queue
- * fills up, every call has queue time, and the circuit would never open. The rule has three parts:
+ * fills up, every call has queue time, and the circuit would never open. The rule uses two terms:
  *
- * - A call has hung if it timed out with no queue time, or if its service time was far longer than
- *   recent successes took.
- * - The timeout of a call that hung counts if at most a tenth of its time was queue time.
- * - Once a call has hung, and the dependency has then given no response for a whole timeout, the
- *   dependency is silent, and the other timeouts count too.
+ * - A call has hung if it timed out with no queue time, or after far more service time than recent
+ *   successes took.
+ * - The dependency is silent if a call has hung, and there has since been no response for a whole
+ *   timeout.
+ *
+ * There are three cases, in this order:
+ *
+ * - The call was still queued, and never ran. It counts if the dependency is silent and the call
+ *   that hung is still running, since that may be what holds up the queue.
+ * - The call ran, and the dependency is silent. It counts.
+ * - Otherwise it counts if it has hung, and at most a tenth of its time was queue time.
+ *
+ * For example, take a limit of 10 s and successes of 1 s. A call that queues for 5 s and then runs
+ * for 5 s has hung, but does not count. If there is no response for another 10 s, later timeouts
+ * do.
  *
  * "Recent successes" is a decaying maximum of sampled service times, which needs one number and no
- * histogram. The rule is this library's own, and has no name in the literature.
+ * histogram. The rule is this library's own.
  */
 export class TimeoutAttribution {
   /** The decaying maximum of the service times that were sampled. */
@@ -64,17 +74,17 @@ export class TimeoutAttribution {
   }
 
   /**
-   * False for a timeout that shows nothing about the dependency, and true for any other error.
-   * `inside` is the policy's context if the timeout is outside the policy. It may know of queue
-   * time that the timeout does not: that of one hedged attempt, or of a shared cache load.
+   * False for a timeout that shows nothing about the dependency, and true for any other error. If
+   * the timeout is outside the policy, `policyContext` is the policy's context. It may know of
+   * queue time that the timeout does not: that of one hedged attempt, or of a shared cache load.
    */
-  _countsAsFailure(error: unknown, inside?: CallContext): boolean {
+  _countsAsFailure(error: unknown, policyContext?: CallContext): boolean {
     // An SDK may have wrapped it.
     const expiry = expiryOf(error) ?? expiryOf(getProperty(error, 'cause'));
     if (!expiry) return true;
     const ms = expiry._ms;
-    const queuedForMs = Math.max(expiry._queuedMs, inside ? queuedMs(inside) : 0);
-    const wasQueued = expiry._wasQueued || (inside && isQueued(inside));
+    const queuedForMs = Math.max(expiry._queuedMs, policyContext ? queuedMs(policyContext) : 0);
+    const wasQueued = expiry._wasQueued || (policyContext && isQueued(policyContext));
     const isSilent = !!this.#firstHang && now() - this.#firstHangAt >= ms;
     // A call that was still queued counts only while the one that hung may still hold its slot.
     if (wasQueued) return isSilent && !!this.#firstHang?._stillRunning;

@@ -10,7 +10,10 @@ import {
 } from '../../engine/index.js';
 import { compare, insert, lastUpTo, remove, type RankNode } from './priority-treap.js';
 
-/** How a wait ends. A waiter is evicted when a full queue needs its place for a higher priority. */
+/**
+ * How a wait ends, unless it is cancelled. A waiter is evicted when a full queue needs its place
+ * for a higher priority.
+ */
 export type WaitResult = 'admitted' | 'timed-out' | 'evicted';
 
 /** The waiters of one rank. They stand together in the queue. */
@@ -93,6 +96,7 @@ export class WaitQueue extends LinkedList<Waiter> {
       const waiter = new Waiter(this, context, cost, resolve);
       waiter._abortRegistration = context._scope?._register((reason) => {
         reject(reason);
+        // The promise has settled, so the result that is given here reaches nobody.
         waiter._leave('timed-out');
         this._advance();
       });
