@@ -1,8 +1,9 @@
-// Usage: npm run bench [-- --only <pattern of row labels>] [--node 20|24]
+// Usage: npm run bench [-- --only <pattern of row labels>] [--node 20|24] [--against <checkout>]
 import { execFileSync, fork } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { availableParallelism, cpus } from 'node:os';
+import { resolve as resolvePath } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { findNode24 } from '../../.ci/node24.js';
@@ -11,6 +12,13 @@ import { ROWS } from './rows.js';
 // V8 does not compile the same code equally well in every process, so a row is run in several heats.
 const HEATS = 3;
 const ROUNDS = 41;
+
+/** Under `--against`, the only peer: Lorikeet as it is built in another checkout. */
+const BASELINE = 'baseline';
+
+const { values } = parseArgs({
+  options: { only: { type: 'string' }, node: { type: 'string' }, against: { type: 'string' } },
+});
 
 const here = (path) => fileURLToPath(new URL(path, import.meta.url));
 const median = (figures) => figures.toSorted((a, b) => a - b)[figures.length >> 1];
@@ -31,7 +39,9 @@ async function heat(row, execPath, url, results) {
   const contenders = [];
   for (const [name, figures] of results) {
     const options = { execPath, execArgv: ['--expose-gc', '--max-old-space-size=8192'] };
-    const worker = fork(here('worker.js'), [row.label, name, url], options);
+    const script =
+      name === BASELINE ? resolvePath(values.against, 'bench/speed/worker.js') : here('worker.js');
+    const worker = fork(script, [row.label, name, url], options);
     await reply(worker);
     contenders.push({ worker, figures });
   }
@@ -48,7 +58,8 @@ async function heat(row, execPath, url, results) {
 
 /** Each contender's figures, in the order of the rounds. */
 async function measure(row, execPath, url) {
-  const names = [...(row.lorikeet ? ['lorikeet'] : []), ...Object.keys(row.peers ?? {})];
+  const others = values.against ? [BASELINE] : Object.keys(row.peers ?? {});
+  const names = [...(row.lorikeet ? ['lorikeet'] : []), ...others];
   const results = names.map((name) => [name, []]);
   for (let i = 0; i < HEATS; i++) await heat(row, execPath, url, results);
   return Object.fromEntries(results);
@@ -72,8 +83,11 @@ function line({ label, unit = 'ns', target }, major, { lorikeet, ...peers }) {
   return `| ${cells.join(' | ')} |`;
 }
 
-const { values } = parseArgs({ options: { only: { type: 'string' }, node: { type: 'string' } } });
-const rows = ROWS.filter(({ label }) => new RegExp(values.only ?? '', 'i').test(label));
+const chosen = ROWS.filter(({ label }) => new RegExp(values.only ?? '', 'i').test(label));
+// A row's target is a lead over its peers, and says nothing of a baseline.
+const rows = values.against
+  ? chosen.filter((row) => row.lorikeet).map((row) => ({ ...row, target: undefined }))
+  : chosen;
 
 const server = createServer((request, response) => response.end('ok'));
 await once(server.listen(0, '127.0.0.1'), 'listening');
