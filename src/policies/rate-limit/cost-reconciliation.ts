@@ -1,3 +1,5 @@
+// A rate limit charges a call its estimated cost when it starts. This corrects the charge when the
+// call has ended: by what `actualCost` says, or with a refund if the action never ran.
 import {
   announceOutcome,
   check,
@@ -21,7 +23,10 @@ export type ActualCost = (ended: {
   readonly context: Context;
 }) => Awaitable<number | undefined>;
 
-/** Whether a policy further in refused the call, and its action has not run since `runsBefore` was read. */
+/**
+ * Whether a policy further in rejected the call before its action ran. `runsBefore` is the call's
+ * `_actionRuns` from before the run.
+ */
 export const wasRejectedBeforeAction = (
   outcome: Outcome,
   context: CallContext,
@@ -39,9 +44,12 @@ function isLimitRejection(error: unknown): boolean {
 }
 
 /**
- * Runs a call that has been charged `cost`. If that proves wrong, `correct` is told the difference:
- * all of it back if a limit further in refused the call, or else what `actualCost` says at its end.
- * With `actualCost` the quota counts real use, so a call that any policy kept back costs nothing.
+ * Runs a call that has been charged `cost`. If that proves wrong, `correct` is called with the
+ * difference, which is negative for a refund.
+ *
+ * Without `actualCost`, the only correction is a full refund when a rate limit, bulkhead or
+ * throttle further in rejects the call before its action runs. With `actualCost` the quota counts
+ * real use, so every local rejection is refunded, and any other call costs what `actualCost` says.
  */
 export function runCharged(
   policy: PolicyBase,
@@ -73,7 +81,7 @@ export function runCharged(
       if (change < 0) announceOutcome(context);
       if (change) correct(change);
     };
-    // The call has its outcome, and neither waits for its bookkeeping nor fails by it.
+    // The call does not wait for `actualCost`, and an error from that does not change its outcome.
     try {
       const actual = actualCost({ outcome, context });
       if (!isThenable(actual)) reconcile(actual);

@@ -1,8 +1,12 @@
 import { quotaFor, type Quota, type QuotaAlgorithm, type QuotaSettings } from './quota.js';
 
 /**
- * The quota for changed settings, with all that the old one has spent. Where the new limit looks
- * further back than the old one remembers, the old one goes on applying until that time has passed.
+ * Builds the quota for changed settings, and carries over what the old one has spent, so that
+ * `reconfigure` does not hand out a fresh quota.
+ *
+ * The new limit may look further back than the old one remembers, as when `perMs` grows from a
+ * second to a minute. It cannot count the calls that are forgotten, so the old limit applies as
+ * well until they would have expired.
  */
 export function migrateQuota(old: Quota, settings: QuotaSettings, at: number): Quota {
   const current = old instanceof MigratingQuota ? old._new : (old as QuotaAlgorithm);
@@ -18,6 +22,7 @@ export function migrateQuota(old: Quota, settings: QuotaSettings, at: number): Q
   return until > at ? new MigratingQuota(current, fresh, until) : fresh;
 }
 
+/** Applies both quotas before the time `_until`, and only the new one from then on. */
 class MigratingQuota implements Quota {
   readonly _capacity: number;
 

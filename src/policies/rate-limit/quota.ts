@@ -1,13 +1,16 @@
-/** A rate limit's arithmetic: synchronous, and told the time. */
+/** The arithmetic of a rate limit. It has no clock or timer: each method is given the time `at`. */
 export interface Quota {
   /** The largest cost that can ever be met. */
   readonly _capacity: number;
   /** What could be spent at once at the time `at`. Below zero if it is overdrawn. */
   _available(at: number): number;
-  /** How long from `at` until this much could have been spent, in pieces as small as need be. */
+  /**
+   * How long from `at` until `cost` could have been spent. A cost above the capacity stands for
+   * several calls, and is assumed to be divisible at will.
+   */
   _waitMs(cost: number, at: number): number;
   _spend(cost: number, at: number): void;
-  /** Gives back part of what was spent at `spentAt`, unless time has done so already. */
+  /** Gives back part of what was spent at `spentAt`, unless that has expired or been refilled. */
   _refund(amount: number, spentAt: number, at: number): void;
 }
 
@@ -22,16 +25,24 @@ export type QuotaAlgorithm = SlidingWindow | TokenBucket;
 export const quotaFor = ({ limit, perMs, burst }: QuotaSettings): QuotaAlgorithm =>
   burst ? new TokenBucket(burst, limit, perMs) : new SlidingWindow(limit, perMs);
 
-/** Never more than `limit` in any `perMs`. It remembers each start for one window. */
+/**
+ * A sliding window log: it allows no more than `limit` in any period of `perMs`. It is exact,
+ * whereas a fixed window lets twice the limit through around a boundary. The price is memory, since
+ * it keeps each start, which is one spending of quota, for the length of a window.
+ *
+ * The log holds running totals (prefix sums) instead of costs. So the sum in the window is one
+ * subtraction, and the wait for a cost is a binary search.
+ */
 export class SlidingWindow implements Quota {
-  /** When each start was, and all that had been spent by then, itself included. */
+  /** The time of each start, and the total spent up to and including it. */
   #times: number[] = [];
   #totals: number[] = [];
-  /** The first start that is still in the window. */
+  /** The index of the first start that is still in the window. */
   #oldest = 0;
+  /** The running total of all starts, and of those that have left the window. */
   #spent = 0;
   #expired = 0;
-  /** The latest start that it no longer knows of. */
+  /** The time of the latest start that is no longer in the log. */
   _forgottenAt = -Infinity;
 
   constructor(
@@ -49,10 +60,11 @@ export class SlidingWindow implements Quota {
       this._forgottenAt = this.#times[this.#oldest] as number;
       this.#expired = this.#totals[this.#oldest++] as number;
     }
-    // Copying only when half is dead keeps the cost per call constant.
+    // The arrays are compacted only when half has expired, so the amortized cost is constant.
     if (this.#oldest > 32 && this.#oldest * 2 > this.#times.length) {
       this.#times = this.#times.slice(this.#oldest);
-      // Counting afresh keeps the totals exact: costs in bytes would pass 2^53 within months.
+      // Restarting the totals from 0 keeps them exact. Costs in bytes would pass 2^53 within
+      // months.
       this.#totals = this.#totals.slice(this.#oldest).map((total) => total - this.#expired);
       this.#spent -= this.#expired;
       this.#oldest = this.#expired = 0;
@@ -87,7 +99,7 @@ export class SlidingWindow implements Quota {
     for (const cost of costs) {
       total += cost;
       if (total <= this._capacity) waitMs = this._waitMs(total, at);
-      // Past one window's worth, a call waits for the expiry of one that is itself still to start.
+      // Beyond one window's worth, a call waits for an earlier call in this list to expire.
       for (let call; (call = planned[expiring]); expiring++) {
         if (total > this._capacity) waitMs = Math.max(waitMs, call.waitMs + this._perMs);
         if (call.total >= total - this._capacity) break;
@@ -103,7 +115,7 @@ export class SlidingWindow implements Quota {
     this.#totals.push((this.#spent += cost));
   }
 
-  /** Its work grows with the number of calls that have started since. */
+  /** Lowers every later total, so it takes time in proportion to the calls that started since. */
   _refund(amount: number, spentAt: number, at: number): void {
     this._available(at);
     const totals = this.#totals;
@@ -113,17 +125,20 @@ export class SlidingWindow implements Quota {
     const total = Math.max(this.#expired, (totals[index] as number) - amount);
     const refunded = (totals[index] as number) - total;
     for (let i = index + 1; i < totals.length; i++) (totals[i] as number) -= refunded;
-    // Calls that started together may stand in any order.
+    // Calls that started at the same time cannot be told apart, so the refund may span several.
     for (let i = index; i >= this.#oldest && (totals[i] as number) > total; i--) totals[i] = total;
     this.#spent -= refunded;
-    // A start that now counts for nothing must not pile up, as those of refused calls would.
+    // Drop starts at the end that cost nothing any more, or those of rejected calls would pile up.
     while (totals.length > this.#oldest && totals.at(-1) === (totals.at(-2) ?? this.#expired)) {
       totals.pop();
       this.#times.pop();
     }
   }
 
-  /** Counts what `old` has spent. Gives the time until which starts that it lacks may count. */
+  /**
+   * Takes over what `old` has spent. Returns the time until which starts that `old` has forgotten
+   * would still count here.
+   */
   _migrateFrom(old: QuotaAlgorithm, at: number): number {
     const spent = old._capacity - old._available(at);
     if (old instanceof SlidingWindow) {
@@ -136,9 +151,16 @@ export class SlidingWindow implements Quota {
   }
 }
 
-/** Starts full with `burst`, and refills evenly by `limit` in each `perMs`. */
+/**
+ * A token bucket: it starts full with `burst` tokens, and refills evenly by `limit` in each
+ * `perMs`. It takes constant memory and can space calls evenly, but one period may hold as much as
+ * `burst + limit`. The refill is computed from the time that has passed, so it needs no timer.
+ */
 export class TokenBucket implements Quota {
-  /** What is missing from a full bucket, in tokens times `perMs`: whole for whole milliseconds. */
+  /**
+   * The tokens missing from a full bucket at the time `#asOf`, multiplied by `perMs`. In that unit
+   * a millisecond refills exactly `limit`, so whole milliseconds cause no rounding.
+   */
   #debt = 0;
   #asOf = -Infinity;
   /** The last time that a call found it full. */
@@ -155,7 +177,7 @@ export class TokenBucket implements Quota {
     return (this._capacity * this._perMs) / this._limit;
   }
 
-  /** It knows the time of no start. */
+  /** A bucket keeps no log, so every start up to the latest counts as forgotten. */
   get _forgottenAt(): number {
     return this.#asOf;
   }
@@ -183,13 +205,17 @@ export class TokenBucket implements Quota {
     if (spentAt >= this.#fullAt) this.#debt = Math.max(0, this.#debt - amount * this._perMs);
   }
 
-  /** Counts what `old` has spent. Gives the time until which starts that it lacks may count. */
+  /**
+   * Takes over what `old` has spent. Returns the time until which starts that `old` has forgotten
+   * would still count here.
+   */
   _migrateFrom(old: QuotaAlgorithm, at: number): number {
     if (old instanceof TokenBucket) {
       this.#debt = (old.#debtAt(at) / old._perMs) * this._perMs;
       if (old.#asOf > -Infinity) this.#asOf = at;
       this.#fullAt = old.#fullAt;
-      // At a rate no lower, the same calls would have left it no emptier.
+      // If the new rate is no lower, earlier calls would have left no more debt, so nothing is
+      // lost.
       if (this._limit * old._perMs >= old._limit * this._perMs) return -Infinity;
     } else {
       const spent = old._capacity - old._available(at);

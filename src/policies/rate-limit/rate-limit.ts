@@ -35,6 +35,7 @@ import { ShadowQueue, type ShadowCall } from './shadow-queue.js';
 export interface RateLimitOptions extends QueueOptions {
   /** How many calls, or how much cost, may start in each `perMs`. */
   limit: number;
+  /** The length of the period to which `limit` applies. */
   perMs: number;
   /**
    * `'sliding-window'` never starts more than `limit` in any `perMs`. `'token-bucket'` refills
@@ -43,11 +44,15 @@ export interface RateLimitOptions extends QueueOptions {
   algorithm?: 'sliding-window' | 'token-bucket';
   /** The token bucket's size. Default: `limit`. */
   burst?: number;
-  /** What a call counts for, as a whole number. Default: 1. */
+  /**
+   * How much of the quota a call uses, as a whole number or a function that gives one. Default: 1.
+   */
   cost?: number | ((context: Context) => number);
   /** Corrects `cost` when the call or its stream has ended. `undefined` keeps the estimate. */
   actualCost?: ActualCost;
-  /** Counts, and reports what it would refuse, but runs every call at once. Default: false. */
+  /**
+   * Runs every call at once, and only reports those that it would have rejected. Default: false.
+   */
   observeOnly?: boolean;
 }
 
@@ -103,10 +108,10 @@ export function rateLimitSettings(kind: string, options: RateLimitOptions): Rate
   return { limit, perMs, algorithm, burst, cost, actualCost, queue, maxWaitMs, observeOnly };
 }
 
-/** Weighted waiters are counted one by one up to this many, which bounds the cost per call. */
+/** A wait is simulated call by call behind at most this many waiters, which bounds its cost. */
 const MAX_SIMULATED_WAITERS = 100;
 
-/** Timers run a little late, so a turn due right at `maxWaitMs` may pass it by this much. */
+/** Timers run a little late, so a waiter that is due right at `maxWaitMs` gets this much longer. */
 const GRACE_MS = 20;
 
 export class RateLimitPolicy extends StatefulPolicy {
@@ -118,7 +123,7 @@ export class RateLimitPolicy extends StatefulPolicy {
   /** The time up to which the shadow queue has been simulated. */
   #simulatedUntil = 0;
   readonly #onRejected: RateLimitOptions['onRejected'];
-  /** Stops the timer that is set for the first waiter's turn. */
+  /** Stops the timer that is set for when the first waiter can start. */
   #stopTimer: (() => void) | undefined;
   #hasExplicitBurst: boolean;
 
@@ -129,7 +134,10 @@ export class RateLimitPolicy extends StatefulPolicy {
     this.#hasExplicitBurst = !!options.burst;
   }
 
-  /** Settings as a factory takes them. A `burst` that was never given goes on following `limit`. */
+  /**
+   * Turns settings back into options. A `burst` that was never given is left out, so that it goes
+   * on following `limit`.
+   */
   _asOptions(settings: Record<string, unknown>): RateLimitOptions {
     const isDefault = !this.#hasExplicitBurst && settings.burst === this._settings.burst;
     return { ...settings, ...(isDefault && { burst: undefined }) } as RateLimitOptions;
@@ -174,7 +182,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     if (this._settings.observeOnly) return this.#observe(next, context, cost, at);
     if (cost > this.#quota._capacity) return this._rejectCall(context, cost, Infinity);
     if (!cost) return this.#runCharged(next, context, cost, at);
-    // The timer may be late. Those whose turn has come must not take up places in the queue.
+    // The timer may be late. Waiters that could start by now must not take up room in the queue.
     const first = this.#queue._first;
     if (first && !this.#quota._waitMs(first._cost, at)) this.#advance(at);
     const waitMs = this.#waitMs(context, cost, at);
@@ -183,15 +191,16 @@ export class RateLimitPolicy extends StatefulPolicy {
     return this.#runCharged(next, context, cost, at);
   }
 
-  // Closures are kept out of `_run` and `#runCharged`, where every call would pay for their scope.
+  // This is a method of its own because it makes closures. In `_run` or `#runCharged`, every call
+  // would pay for allocating their scope.
   #wait(next: Next, context: CallContext, cost: number, waitMs: number): Promise<unknown> {
     const { queue, maxWaitMs } = this._settings;
     if (waitMs > maxWaitMs || !this.#queue._makeRoom(context, queue)) {
       return this._rejectCall(context, cost, waitMs);
     }
-    const turn = this.#queue._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost);
+    const waiting = this.#queue._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost);
     if (!this.#stopTimer || this.#queue._first?._context === context) this.#advance();
-    return turn.then((result) => {
+    return waiting.then((result) => {
       const at = now();
       if (result === 'admitted')
         return this.#runCharged((inner) => resumeAfterWait(next, inner), context, cost, at);
@@ -215,6 +224,7 @@ export class RateLimitPolicy extends StatefulPolicy {
     this.#advance(at);
   }
 
+  /** Runs the call at once. If it would have waited, it is charged later, from the shadow queue. */
   #observe(next: Next, context: CallContext, cost: number, at: number): Promise<unknown> {
     const { queue, maxWaitMs } = this._settings;
     const quota = this.#quota;
@@ -268,6 +278,8 @@ export class RateLimitPolicy extends StatefulPolicy {
     if (!this.#queue._size) return Math.ceil(quota._waitMs(cost, at));
     const { _cost: costAhead, _size: ahead } = aheadOf(this.#queue, context);
     const total = costAhead + cost;
+    // A call that costs more than 1 may not fit into what is left of a window. Then the sum of the
+    // costs gives too short a wait, so the calls are simulated one by one.
     const mayLeaveGaps = total > quota._capacity && total > ahead + 1;
     if (!mayLeaveGaps || ahead > MAX_SIMULATED_WAITERS || !(quota instanceof SlidingWindow)) {
       return Math.ceil(quota._waitMs(total, at));
@@ -279,6 +291,10 @@ export class RateLimitPolicy extends StatefulPolicy {
     return Math.ceil(quota._waitInOrderMs([...costs, cost], at));
   }
 
+  /**
+   * Admits the waiters that the quota allows, and sets a timer for the next. If `observeOnly` has
+   * been switched on, it admits them all, and those that would still wait go in the shadow queue.
+   */
   #advance(at = now()): void {
     this.#stopTimer?.();
     this.#stopTimer = undefined;
