@@ -1,5 +1,6 @@
-// The clients share method names but not their arguments, and most take the wrong form without
-// complaint. Only this file knows which is which.
+// Adapts each Redis client library to one `Driver`. The libraries use the same method names with
+// different arguments, and most accept the wrong form without an error, so each has to be
+// recognised. No other file knows which library is in use.
 import { getProperty, hasMethod, isObject, type Rule } from '../engine/index.js';
 
 type PendingReply = PromiseLike<unknown>;
@@ -36,7 +37,10 @@ interface UpstashRedis extends CommonCommands {
 /** An ioredis or node-redis client. You connect and close it. */
 export type RedisClient = IoRedis | NodeRedis;
 
-/** Wider than `RedisClient`, on which programs may call commands that these others lack. */
+/**
+ * Every client that the `redis` option accepts. The public `RedisClient` is narrower, because
+ * programs may call commands on that type which the other clients lack.
+ */
 export type AcceptedClient = RedisClient | LegacyNodeRedis | UpstashRedis;
 
 export const CLIENT: Rule = [
@@ -44,7 +48,10 @@ export const CLIENT: Rule = [
   (value) => hasMethod(value, 'evalSha') || hasMethod(value, 'evalsha'),
 ];
 
-/** Names what has a client's methods, but would never answer through them. */
+/**
+ * Describes, for an error message, an object that has a client's methods but would never return a
+ * reply from them. Gives `undefined` for anything else.
+ */
 export function describeUnusableClient(value: unknown): string | undefined {
   if (hasMethod(value, 'internal_send_command'))
     return 'node-redis 3 or older, which takes callbacks';
@@ -70,7 +77,7 @@ export interface Driver {
 const isUpstash = (client: AcceptedClient): client is UpstashRedis =>
   hasMethod(client, 'createScript');
 
-/** `legacy()` gives the commands alone, with no connection to manage or to hear from. */
+/** What node-redis's `legacy()` returns has the commands, but no connection and so no `on`. */
 const isLegacy = (client: AcceptedClient): client is LegacyNodeRedis =>
   ['evalSha', 'sendCommand', 'quit'].every((name) => hasMethod(client, name)) &&
   !hasMethod(client, 'on');
@@ -120,7 +127,10 @@ function legacyDriver(client: LegacyNodeRedis): Driver {
   };
 }
 
-/** Upstash parses every reply that reads as JSON, and what it parsed cannot be restored exactly. */
+/**
+ * Upstash's client parses every reply that looks like JSON, and the original text cannot be
+ * restored exactly. So `GET` goes through this script, which puts `=` before the value.
+ */
 const GET_AS_TEXT = `local value = redis.call('GET', KEYS[1]) return value and '=' .. value`;
 
 function upstashDriver(client: UpstashRedis): Driver {
@@ -128,7 +138,8 @@ function upstashDriver(client: UpstashRedis): Driver {
     reply.then(
       (value) => (isObject(value) ? JSON.stringify(value) : value),
       (error: unknown) => {
-        // It adds words before Redis's, and after them the whole command, a cached value included.
+        // Upstash puts a prefix before Redis's message, and the whole command after it. Both are
+        // removed, since the command may include a cached value.
         const message = textOf(getProperty(error, 'message'));
         const redisMessage = message.replace(/^Command failed: |, command was: .*$/gs, '');
         throw redisMessage === message ? error : new Error(redisMessage);
@@ -147,12 +158,18 @@ function upstashDriver(client: UpstashRedis): Driver {
 /** A reply as text. A client may be set up to give a `Buffer` for a string. */
 export const textOf = (reply: unknown): string => String(reply);
 
-/** Whether Redis said, as its versions do, that this user may not run a script or what is in it. */
+/**
+ * Whether the error says that this user may not run a script, or use a command or key in it. The
+ * wording differs between versions of Redis.
+ */
 export const isForbidden = (error: unknown): boolean =>
   /NOPERM|ACL failure|user executing the script|unknown command/i.test(
     textOf(getProperty(error, 'message')),
   );
 
-/** Whether Redis refused with one of these codes. Before Redis 7, a script's come after a `-`. */
+/**
+ * Whether the error has one of these codes, such as `NOSCRIPT`. Before Redis 7, an error from
+ * inside a script has its code in the middle of the message, after a `-`.
+ */
 export const hasErrorCode = (error: unknown, ...codes: string[]): boolean =>
   new RegExp(`(?:^| -)(?:${codes.join('|')})\\b`).test(textOf(getProperty(error, 'message')));

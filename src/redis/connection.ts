@@ -1,3 +1,9 @@
+// How a policy copes with a Redis that is slow or down. It works like a small circuit breaker.
+//
+// A command that fails or times out starts an outage, and a pause in which nothing is sent. Calls
+// then go on at once without Redis, instead of each waiting for a timeout of its own. The first
+// call after the pause starts a probe in the background. The outage ends when a command that was
+// sent during it succeeds. There is no retry timer here, so an idle policy sends nothing.
 import {
   now,
   startStallTolerantTimer,
@@ -11,11 +17,14 @@ import { driverFor, isCluster, type AcceptedClient } from './client.js';
 import type { RedisSettings } from './options.js';
 import { ScriptRunner, type ScriptCommand } from './script.js';
 
-/** How long Redis is left alone after a failure. */
+/** How long nothing is sent to Redis after a command has failed. */
 export const OUTAGE_PAUSE_MS = 1_000;
-/** The same while a command is still unanswered: another would only queue behind it. */
+/** The pause while a timed-out command has no reply, since another would only queue behind it. */
 const UNRESPONSIVE_PAUSE_MS = 5_000;
 
+/**
+ * A command that timed out after `_timeoutMs`. Other policies take it into account `_until` then.
+ */
 interface CommandTimeout {
   readonly _until: number;
   readonly _timeoutMs: number;
@@ -23,22 +32,27 @@ interface CommandTimeout {
 }
 
 /**
- * The clients that have let a command time out and said nothing since, so that a thousand
- * partitions do not each wait to find that out. Not clusters: their other nodes may be well.
+ * The clients on which a command has timed out, and no command has ended since. All policies on a
+ * client share this, so that a thousand partitions do not each wait for a timeout to find that out.
+ * A cluster's client is never listed, because its other nodes may be healthy.
  */
 const unresponsiveClients = new WeakMap<AcceptedClient, CommandTimeout>();
 
-/** One policy's line to Redis: it times commands out, and knows when asking is of no use. */
+/**
+ * One policy's use of a Redis client. It times commands out, and tracks whether Redis is down. It
+ * opens and closes nothing: the client belongs to the user.
+ */
 export class RedisConnection {
   /** Why Redis counts as down. Absent while it is up. */
   _outage: { readonly _error: unknown } | undefined;
   readonly _scriptRunner: ScriptRunner;
+  /** When the current pause ends. */
   #retryAt = 0;
 
   constructor(
     readonly _client: AcceptedClient,
     readonly _settings: RedisSettings,
-    /** Whose subscribers hear that Redis went and came back. */
+    /** The policy that emits `redis-down` and `redis-up`. A cache provider has none. */
     readonly _policy?: StatefulPolicy,
   ) {
     this._scriptRunner = new ScriptRunner(driverFor(_client));
@@ -49,9 +63,12 @@ export class RedisConnection {
   }
 
   /**
-   * Whether a call should wait for Redis. When a pause has just ended it should not, and `probe`
-   * is called to `_send` something in the background. After a quiet spell the outage is old news,
-   * and the call itself tries.
+   * Whether a call should send its command and wait for Redis. During a pause it should not.
+   *
+   * A call that comes just after the pause does not wait either. Instead `probe` is called, and
+   * must `_send` something in the background. If no call came for another `OUTAGE_PAUSE_MS`, the
+   * outage may have ended long ago, so the call tries for itself, unless the client is still
+   * unresponsive.
    */
   _shouldSend(probe: () => void): boolean {
     if (!this._outage) {
@@ -67,14 +84,19 @@ export class RedisConnection {
     return false;
   }
 
-  /** Runs a script. If `parse` throws, the reply was not ours, and that is an outage too. */
+  /**
+   * Runs a script. If `parse` throws, the reply is not in our format, which counts as an outage.
+   */
   _runScript<T>(command: ScriptCommand, parse: (reply: string) => T): Promise<T> {
     return this._send((isWanted) =>
       this._scriptRunner._run(command, this._timeoutMs, isWanted).then(parse),
     );
   }
 
-  /** Sends a command. `isWanted()` turns false once it has timed out. */
+  /**
+   * Sends a command under the time limit, and records whether Redis is up. `isWanted()` turns false
+   * once the command has timed out, which tells `send` not to try again.
+   */
   _send<T>(send: (isWanted: () => boolean) => Promise<T>): Promise<T> {
     const { _client: client, _timeoutMs: timeoutMs, _outage: outageAtStart } = this;
     return new Promise<T>((resolve, reject) => {
@@ -93,6 +115,7 @@ export class RedisConnection {
         stopTimer();
         unresponsiveClients.delete(client);
         if (timedOutAt === undefined) return true;
+        // The late command no longer blocks the client, so the shorter pause is enough.
         this.#retryAt = Math.min(this.#retryAt, Math.max(now(), timedOutAt + OUTAGE_PAUSE_MS));
         return false;
       };
@@ -115,7 +138,7 @@ export class RedisConnection {
     });
   }
 
-  /** What a call is told that is refused because Redis is down. */
+  /** The reason and details with which a call is rejected under `whenDown: 'reject'`. */
   _outageRejection(): Pick<Rejection, '_reason' | '_details'> {
     return {
       _reason: `Redis is down, so the limit cannot be checked; try again in ${OUTAGE_PAUSE_MS} ms`,
@@ -123,6 +146,9 @@ export class RedisConnection {
     };
   }
 
+  /**
+   * The client's unresolved timeout, if any. One under a shorter time limit than ours is ignored.
+   */
   #recentTimeout(): CommandTimeout | undefined {
     const timeout = unresponsiveClients.get(this._client);
     const applies = timeout && timeout._timeoutMs >= this._timeoutMs && now() < timeout._until;
@@ -138,8 +164,8 @@ export class RedisConnection {
 }
 
 /**
- * Holds a call until Redis has answered, or the call is cancelled. It counts as queued meanwhile,
- * so that a timeout during the wait is no mark against the dependency.
+ * Waits for Redis's reply, or rejects when the call is cancelled. The wait counts as queue time, so
+ * that a timeout during it is not blamed on the dependency.
  */
 export async function waitForRedis<T>(context: CallContext, reply: Promise<T>): Promise<T> {
   trackWait(context, 1);

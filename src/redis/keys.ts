@@ -1,7 +1,12 @@
 /**
- * For each kind of state, the kinds of the keys that go with it: its receipts first. A script's keys
- * must share a cluster's slot, and a hash tag would move the keys that exist. So each word here has
- * the length and the CRC16 of its kind, which gives the same slot under any prefix and any name.
+ * The extra keys that go with each kind of state. The first always holds the receipts (see
+ * script.ts). A bulkhead's second is its waitlist, and a token bucket's says since when the bucket
+ * has not been full.
+ *
+ * In Redis Cluster, all the keys of a script must be in one hash slot. The usual way, a `{hash
+ * tag}`, would rename the keys that are already stored. Instead, each word here has the same length
+ * and CRC16 as its kind, which gives the same slot under any prefix and any name. That is what the
+ * odd letters are for, so do not change them.
  */
 const COMPANION_KINDS = {
   bulkhead: ['rcb-ace6', 'waitdqqr'],
@@ -18,7 +23,8 @@ export function keysFor(
   kind: keyof typeof COMPANION_KINDS,
   name: string,
 ): ScriptKeys {
-  // UTF-8 turns every lone surrogate into U+FFFD, which would give different names one key.
+  // UTF-8 turns every lone surrogate into U+FFFD, so different names would share a key unless these
+  // were escaped.
   const escapedName = name.replace(
     /[\p{Surrogate}\uFFFD]/gu,
     (unit) => `\uFFFD${unit.charCodeAt(0).toString(16)}`,

@@ -18,9 +18,9 @@ import { CLIENT, describeUnusableClient, type AcceptedClient } from './client.js
 export interface RedisOptions {
   /** An ioredis, node-redis or `@upstash/redis` client. You connect and close it. */
   redis: AcceptedClient;
-  /** Goes before every key as it is, such as `'shop:'`. Default: none. */
+  /** Text to put before every key, such as `'shop:'`. No separator is added. Default: none. */
   prefix?: string;
-  /** How long Redis may take to answer before it counts as down. Default: 250. */
+  /** How long Redis may take to reply before it counts as down. Default: 250. */
   commandTimeoutMs?: number;
 }
 
@@ -30,7 +30,7 @@ const REDIS_RULES: Rules<RedisOptions> = {
   commandTimeoutMs: PERIOD,
 };
 
-/** Checks the options that all have, and those in `rules`. */
+/** Checks the options in `RedisOptions`, and the owner's own options by `rules`. */
 export function checkRedisOptions<Options extends RedisOptions>(
   owner: string,
   options: Options,
@@ -52,7 +52,7 @@ export const NAME: Rule = [
 
 export type RedisSettings = Required<Omit<RedisOptions, 'redis'>>;
 
-/** The defaults filled in. The client is left out: `describe()` must not show its password. */
+/** Fills in the defaults. The client is left out, since `describe()` must not show its password. */
 export const redisSettings = ({
   prefix = '',
   commandTimeoutMs = 250,
@@ -64,7 +64,10 @@ export type WhenDown = 'local' | 'allow' | 'reject';
 export interface SharedLimitOptions extends RedisOptions {
   /** Policies of one kind with the same name and prefix share one limit. */
   name: string;
-  /** What calls meet while Redis is down: a limit per instance, none, or refusal. Default: `'local'`. */
+  /**
+   * What happens to calls while Redis is down. `'local'` applies `localLimit` in each instance,
+   * `'allow'` runs every call, and `'reject'` rejects every call. Default: `'local'`.
+   */
   whenDown?: WhenDown;
   /** This instance's `limit` under `whenDown: 'local'`. Default: `limit`. */
   localLimit?: number;
@@ -76,7 +79,10 @@ export const sharedLimitRules = (): Rules<Omit<SharedLimitOptions, keyof RedisOp
   localLimit: SIZE,
 });
 
-/** A `localLimit` that was not given stays unset, so that it follows a `limit` that is changed. */
+/**
+ * The settings for an outage. A `localLimit` that was not given stays unset, so that it follows
+ * `limit` when `reconfigure` changes that.
+ */
 export function outageSettings(
   kind: string,
   { whenDown = 'local', localLimit }: SharedLimitOptions,
@@ -97,14 +103,17 @@ export const SHARED_LIMIT_SETTINGS: SettingRules = {
   localLimit: { _optional: true },
 };
 
-/** The options that would build a policy like this one, with these settings. */
+/**
+ * The options that would build this policy with new settings. `reconfigure` checks the settings by
+ * passing these to the policy's factory.
+ */
 export const optionsAfterChange = (
   policy: PolicyBase,
   connection: { readonly _client: AcceptedClient },
   settings: object,
 ): RedisOptions => ({ ...settings, redis: connection._client, name: policy.name }) as RedisOptions;
 
-/** Shows the `localLimit` that is in force. */
+/** Adds the default `localLimit` to a description, so that it shows the one in force. */
 export function withLocalLimit(description: PolicyDescription): PolicyDescription {
   const { settings } = description;
   if (settings.whenDown !== 'local') return description;

@@ -1,29 +1,43 @@
+// Runs Lua scripts so that each command takes effect at most once.
+//
 // A client whose connection drops sends its unanswered commands again, and one that is offline
-// holds them for as long as it takes. So every command carries an id and the time of its sending:
-// Redis keeps a receipt for what it did, and runs nothing whose receipt may have gone.
+// keeps them until it reconnects. So a command may reach Redis twice, or long after we gave up on
+// it.
+//
+// The remedy is an idempotency key. Every command carries a unique id, the time at which it was
+// sent, and its timeout. A script that changes something stores a receipt, which is the id and the
+// reply, and a duplicate gets that reply without running. Receipts are kept for only a few seconds,
+// so a script also refuses a command that is too old, whose receipt may have expired. Such a
+// command, like one dated in the future, is called untimely.
 import { ignore, now } from '../engine/index.js';
 import { hasErrorCode, isForbidden, textOf, type Driver } from './client.js';
 import { randomId, type ScriptKeys } from './keys.js';
 
-/** How far a command's time may be from Redis's, beyond the time that it has to arrive. */
+/** How far an instance's estimate of Redis's clock may be off before its commands are untimely. */
 const MAX_SKEW_MS = 1_000;
 /** How long a receipt outlives the last moment at which its command could run. */
 const RECEIPT_GRACE_MS = 5_000;
-/** Starts the reply to a command that was not run because of its time. Redis's time follows. */
+/** Starts the reply to an untimely command. Redis's current time follows it. */
 const UNTIMELY_PREFIX = 'untimely ';
 
 /**
- * Changes nothing, but fails where a write would: on a replica, or when memory or the disk is
- * full. A script that has nothing to write would otherwise take such a server for a working one.
+ * Lua that changes nothing, but fails wherever a write would: on a replica, or when memory or the
+ * disk is full. Without it, a script that has nothing to write would take such a server for a
+ * working one.
  */
 export const REQUIRE_WRITES = `
 if KEYS[2] then redis.call('ZADD', KEYS[2], 'XX', 0, '') end
 `;
 
 /**
- * Goes before what a script does. It leaves `ARGV` as the script's own arguments, and defines
- * `earlier`, what an earlier run of this command gave to `remember`; `timely`; and `untimely`, the
- * reply for a command that is not. Given no key for receipts, it remembers nothing.
+ * Lua that goes before a script's body. It takes the command's id, time and timeout off the end of
+ * `ARGV`, which leaves the script's own arguments. It defines:
+ *
+ * - `key`, the state's key, and `now`, Redis's time in milliseconds.
+ * - `remember(reply)`, which stores this command's receipt, if there is a key for receipts.
+ * - `earlier`, the reply that an earlier run of this command passed to `remember`, if any.
+ * - `timely`, whether the command may still run, and `untimely`, the reply to give if not.
+ * - `whole(n)`, which formats a number without an exponent, and `keepFor(ms)`, a valid expiry.
  */
 export const RECEIPTS = `
 local key, receipts = KEYS[1], KEYS[2]
@@ -54,7 +68,7 @@ local function remember(reply)
 end
 `;
 
-/** Ends a command that has run already with the same reply, and one that is not timely. */
+/** Lua that returns early: with the stored reply for a duplicate, or for an untimely command. */
 export const ONLY_ONCE = `
 if earlier then return earlier end
 if not timely then return untimely end
@@ -71,8 +85,9 @@ export class Script {
   }
 
   /**
-   * Sends the script's text until its hash is ready, so that a cold start takes one round trip
-   * whatever the server has cached, and again if the server has lost it while `isWanted()` holds.
+   * Runs the script by its hash, with `EVALSHA`. Until the hash has been computed, it sends the
+   * text with `EVAL`, so a cold start takes one round trip whatever the server has cached. It also
+   * sends the text if the server has lost the script, unless the command has timed out by then.
    */
   async _send(
     driver: Driver,
@@ -99,22 +114,22 @@ export class Script {
   }
 }
 
-/** A script with what it is to be run on. */
+/** A script, with the keys and arguments for one run. */
 export interface ScriptCommand {
   readonly _script: Script;
   readonly _keys: ScriptKeys;
   readonly _args: readonly string[];
-  /** Set if the script also works on its first key alone, though without receipts. */
+  /** Set if the script can run with only its first key, should an ACL forbid the receipts. */
   readonly _worksWithoutReceipts?: boolean;
 }
 
 /** Runs scripts so that each takes effect at most once, and not long after `timeoutMs`. */
 export class ScriptRunner {
-  /** How far Redis's clock is ahead of the wall clock here. It is learned only if it matters. */
+  /** How far Redis's clock is ahead of our wall clock. It is 0 until a command proves untimely. */
   #clockOffsetMs = 0;
   #id: string | undefined;
   #serial = 0;
-  /** Set once the user's ACL has proved to allow the state's key and commands, but no receipts. */
+  /** Set once the user's ACL has proved to allow the state's key and commands, but not receipts. */
   #withoutReceipts = false;
 
   constructor(readonly _driver: Driver) {}
@@ -132,6 +147,10 @@ export class ScriptRunner {
     return reply;
   }
 
+  /**
+   * An untimely command usually means that our clock and Redis's differ. So this corrects the
+   * offset and sends a new command, up to three tries in all.
+   */
   async #runOn(
     keys: string[],
     { _script: script, _args: args }: ScriptCommand,
@@ -147,13 +166,15 @@ export class ScriptRunner {
       if (reply === null || reply === undefined) throw new Error('The Redis client gave no reply');
       const text = textOf(reply);
       if (!text.startsWith(UNTIMELY_PREFIX)) return text;
-      // Redis read its clock between the sending and now. The estimate moves only as far as it must.
+      // Redis read its clock at some time between `sentAt` and now, which bounds the offset on both
+      // sides. The estimate moves only as far as it must to lie within those bounds.
       const redisNow = +text.slice(UNTIMELY_PREFIX.length);
       this.#clockOffsetMs = Math.min(
         redisNow - sentAt,
         Math.max(redisNow - Date.now(), this.#clockOffsetMs),
       );
-      // There was no receipt. That shows that it never ran only for as long as one would be kept.
+      // Redis found no receipt. That proves that the command never ran only if a receipt could not
+      // have expired yet. Otherwise, sending it again might apply it twice.
       const neverRan = now() - startedAt < RECEIPT_GRACE_MS;
       if (!neverRan || tries === 3 || !isWanted())
         throw new Error('A command reached Redis too late');

@@ -1,3 +1,10 @@
+// A circuit breaker that a fleet shares. Each instance keeps an ordinary local breaker, which
+// decides every call. In the background it sends Redis its counts and changes of state, and adopts
+// the fleet's state from the reply. One such round trip is called an exchange.
+//
+// The fleet is therefore only eventually consistent: a change takes about 250 ms to reach a busy
+// instance. In return, most calls never wait for Redis, and the breaker goes on working while Redis
+// is down. Start with protocol.ts for what an exchange carries.
 import {
   now,
   reportOnce,
@@ -39,27 +46,37 @@ export interface SharedCircuitBreakerOptions<T = unknown>
   name: string;
 }
 
-/** Each method resolves to whether Redis answered, and never rejects. */
+/**
+ * A breaker that a fleet shares. These methods resolve to whether Redis replied, and never reject.
+ */
 export interface SharedCircuitBreaker<in T = unknown> extends Omit<
   CircuitBreaker<T>,
   'isolate' | 'reset'
 > {
-  /** Holds the circuit open until `reset()`: here at once, then everywhere. */
+  /** Holds the circuit open until `reset()`: in this instance at once, and then in the fleet. */
   isolate(): Promise<boolean>;
-  /** Closes the circuit and forgets past failures: here at once, then everywhere. */
+  /** Closes the circuit and forgets past failures: in this instance at once, then in the fleet. */
   reset(): Promise<boolean>;
-  /** Sends this instance's counts and brings `state` up to date, which calls do by themselves. */
+  /**
+   * Sends this instance's counts and brings `state` up to date. Calls also cause that in the
+   * background, so use this to wait for it, such as before closing the client.
+   */
   sync(): Promise<boolean>;
 }
 
 const KIND = 'sharedCircuitBreaker';
 
-/** How long after a reported success another may still be waiting in some instance's batch. */
+/**
+ * Instances report successes in batches, so for this long after one was reported, another may still
+ * be on its way. Until then, failures on different instances may not really be consecutive.
+ */
 const SUCCESS_REPORT_LAG_MS = 400;
 
 const isProbe = (permit: CircuitPermit): boolean => permit._overdueAt !== undefined;
 
-/** A circuit breaker whose circuit is shared, through Redis, by every instance that uses its name. */
+/**
+ * A circuit breaker whose circuit is shared, through Redis, by every instance that uses its name.
+ */
 export function sharedCircuitBreaker<T = unknown>(
   options: SharedCircuitBreakerOptions<T>,
 ): SharedCircuitBreaker<Fixed<T>> {
@@ -68,16 +85,16 @@ export function sharedCircuitBreaker<T = unknown>(
   return new SharedBreakerPolicy(untyped);
 }
 
-/** A local breaker that decides every call, tells the fleet what it sees, and follows the fleet. */
+/** A local breaker that reports its outcomes to the fleet, and adopts the fleet's state. */
 class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker, ProbingBreaker {
   readonly #connection: RedisConnection;
   readonly #shared: SharedCircuitState;
   readonly #probes: SharedProbes;
-  /** Kept while the fleet's counts may yet call for a break. */
+  /** The failure to attribute a break to. It is kept while the fleet's counts may yet trip. */
   #lastFailure: RecordedFailure | undefined;
-  /** The tickets of calls that have been admitted again, and are counted under a new one. */
+  /** The old permits of calls that are admitted again. Such a call is counted under its new one. */
   readonly #replacedPermits = new WeakSet<CircuitPermit>();
-  /** How often this instance has taken on a state that the fleet was in. */
+  /** How many times this instance has adopted the fleet's state. */
   #adoptions = 0;
 
   constructor(options: SharedCircuitBreakerOptions) {
@@ -128,7 +145,10 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     return () => this._applySettings();
   }
 
-  /** A call that has waited needs news of the fleet as much as one that has just come. */
+  /**
+   * If what this instance knows of the fleet became stale while a call waited, the call is admitted
+   * again, so that it waits for an exchange as a new call would.
+   */
   override _isPermitValid(permit: CircuitPermit): boolean {
     if (!super._isPermitValid(permit)) return false;
     if (isProbe(permit) || !this.#shared._scheduler._beforeCall()) return true;
@@ -143,6 +163,8 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     if (!this._settings.observeOnly) {
       return waitForRedis(context, blockingSync).then(() => resumeAfterWait(admit, context));
     }
+    // An observed call does not wait. If the exchange shows that the fleet's circuit was open, the
+    // rejection is reported afterwards.
     if (this.state === 'closed') {
       const before = this.#adoptions;
       void blockingSync.then(() => {
@@ -154,7 +176,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
   }
 
   override _runAdmitted(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
-    // A closed circuit gives all its calls one ticket, and `#replacedPermits` must tell them apart.
+    // A closed circuit gives all its calls one permit, and `#replacedPermits` must tell them apart.
     return super._runAdmitted(next, context, isProbe(permit) ? permit : { ...permit });
   }
 
@@ -164,6 +186,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     if (shared._state !== 'open' || this.#connection._outage || this.state !== 'half-open') {
       return super._run(next, context);
     }
+    // The fleet's break is over. A probe needs a local permit, and then a lease from Redis.
     if (circuit._storedState === 'open') this._transitionTo('half-open', context);
     const permit = now() >= shared._probeAt && circuit._tryAcquirePermit();
     if (!permit) return this._rejectCall(context, next);
@@ -190,6 +213,9 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     } else if (!this.#replacedPermits.has(permit)) count();
   }
 
+  /**
+   * Records an outcome in the local circuit, and passes it and any change of state to the fleet.
+   */
   #count(
     permit: CircuitPermit,
     classification: Classification,
@@ -221,7 +247,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     const { _outcome: outcome, _context: context } = lastFailure;
     const breakMs = this._nextBreakMs(outcome, context);
     this.#lastFailure = forFleet && !this.#connection._outage ? undefined : lastFailure;
-    // Before the hooks hear of it: they may reset the circuit.
+    // This comes before the transition, because that calls hooks, which may reset the circuit.
     if (forFleet) this.#shared._publish(breakMs, this._circuit._breaks + 1);
     this._transitionTo('open', context, breakMs, outcome);
   }
@@ -230,16 +256,18 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     _reply: reply,
     _epochChanged: epochChanged,
     _rejoined: rejoined,
-    _lastFailure,
+    _lastFailure: lastFailure,
   }: SyncUpdate): void {
-    // The empty epoch is a circuit that Redis knows nothing of, which is no reason to end a break.
+    // Whether the fleet's state replaces ours. An empty epoch means that Redis has no record of a
+    // change of state, perhaps because it lost its data, and that is no reason to end a local
+    // break.
     const overruled =
       reply.state === 'closed'
         ? (epochChanged && !!reply.epoch) || this.state === 'isolated'
         : epochChanged || rejoined;
     if (overruled) this.#adopt(reply);
     else if (reply.state === 'closed')
-      this.#evaluateFleetTrip(reply, _lastFailure ?? this.#lastFailure);
+      this.#evaluateFleetTrip(reply, lastFailure ?? this.#lastFailure);
     else if (this._circuit._storedState === 'open') {
       // A suspended process's clock may have missed part of the break.
       const openUntil = this.#shared._toLocalTime(reply.openUntil);
@@ -247,6 +275,7 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     }
   }
 
+  /** Puts the local circuit in the fleet's state, without publishing that as a change. */
   #adopt({ state, openUntil, breakMs, breaks }: SyncReply): void {
     this.#lastFailure = undefined;
     this.#adoptions++;
@@ -263,7 +292,13 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
     }
   }
 
-  /** Opens the circuit for all, if the fleet's counts or this instance's own break call for that. */
+  /**
+   * Decides whether to open the fleet's circuit, which is closed.
+   *
+   * If the local circuit is open, its break is published, unless it rests only on this instance's
+   * failure rate and there are other instances. Otherwise the circuit opens if the fleet's counts
+   * trip and this instance has seen a failure itself.
+   */
   #evaluateFleetTrip(reply: SyncReply, lastFailure: RecordedFailure | undefined): void {
     const circuit = this._circuit;
     const shared = this.#shared;
@@ -281,7 +316,8 @@ class SharedBreakerPolicy extends BreakerPolicy implements SharedCircuitBreaker,
         if (now() < reportsDueAt) shared._scheduler._syncBy(reportsDueAt);
         else this.#open(lastFailure, true);
       } catch (error) {
-        // `breakMs` threw, and the call that would have failed with that has ended.
+        // The user's `breakMs` threw, and the call that would have failed with that error has
+        // ended.
         reportOnce(this, error);
       }
     }

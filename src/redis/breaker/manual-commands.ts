@@ -1,16 +1,26 @@
 import { now } from '../../engine/index.js';
 import type { ManualCommand, SyncReply } from './protocol.js';
 
-/** An instance that was idle for this long may have missed a command, so it vouches for none. */
+/**
+ * An instance that was idle for longer may have missed a command, so it stops repeating its last.
+ */
 const MAX_IDLE_TO_REPEAT_MS = 60_000;
 
-/** The manual commands that one instance has to deliver, or to repeat if Redis loses its data. */
+/**
+ * Delivers this instance's `isolate()` and `reset()` to Redis. When instances disagree, the last
+ * writer wins: each command is dated by Redis's clock with the time at which it was issued, so one
+ * that an outage has delayed cannot undo a later one.
+ *
+ * Every exchange also repeats the last command known, so an isolation survives if Redis loses its
+ * data.
+ */
 export class ManualCommands {
-  /** Given here and not yet confirmed. It has no `at` until Redis's clock has been read. */
+  /** Issued here, and not yet confirmed. It has no `at` until a reply has shown Redis's clock. */
   _pending: (Omit<ManualCommand, 'at'> & { at?: string }) | undefined;
   #issuedAt = 0;
-  /** The last that the fleet was known to be under. */
+  /** The fleet's latest command, as of the last reply. */
   #lastKnown: ManualCommand | undefined;
+  /** Set while an isolation that was restored from a snapshot has yet to be sent. */
   #newRestoredEpoch: (() => string) | undefined;
 
   _issue(state: ManualCommand['state'], epoch: string): void {
@@ -18,7 +28,9 @@ export class ManualCommands {
     this.#issuedAt = now();
   }
 
-  /** An isolation from a snapshot, which yields to any command that Redis knows of. */
+  /**
+   * Sends an isolation from a snapshot. It is dated 1, so any command that Redis has overrules it.
+   */
   _restoreIsolation(newEpoch: () => string): void {
     this.#newRestoredEpoch = newEpoch;
   }
@@ -31,7 +43,7 @@ export class ManualCommands {
     return this.#lastKnown;
   }
 
-  /** Takes in the reply to a message that was sent at `sentAt` and carried `sent`. */
+  /** Handles the reply to a message that was sent at `sentAt` and carried the command `sent`. */
   _onReply(reply: SyncReply, sent: ManualCommand | undefined, sentAt: number): void {
     const { epoch, commandAt } = reply;
     const state = reply.state === 'isolated' ? 'isolated' : 'closed';
@@ -40,7 +52,8 @@ export class ManualCommands {
     const pending = this._pending;
     if (pending === sent) this._pending = undefined;
     else if (pending && !pending.at && sentAt >= this.#issuedAt) {
-      // The latest that it can have been given; or, if Redis's clock went back, just late enough.
+      // Dates the command with the latest time at which it can have been issued. If the stored
+      // command is dated in the future, Redis's clock went back, and ours is dated just after it.
       const redisNow = +reply.now;
       const at = +commandAt > redisNow ? +commandAt + 0.01 : redisNow - (sentAt - this.#issuedAt);
       pending.at = at.toFixed(3);

@@ -1,11 +1,14 @@
 import { now, type CallContext, type Outcome } from '../../engine/index.js';
 import type { OutcomeCounts } from './protocol.js';
 
-/** A failure to blame a break on: what `breakMs` and `onBreak` are shown. */
+/** The failure that a break is attributed to. It is what `breakMs` and `onBreak` are given. */
 export interface RecordedFailure {
   readonly _outcome: Outcome;
   readonly _context: CallContext;
-  /** How many successes followed it in its batch. They must not be what fills the window. */
+  /**
+   * How many successes followed it in its batch. They are left out when the trip is checked, so
+   * that a success cannot open the circuit by bringing the window up to `minimumCalls`.
+   */
   _successesAfter?: number;
 }
 
@@ -13,11 +16,12 @@ export interface RecordedFailure {
 export class OutcomeBatch {
   #calls = 0;
   #failures = 0;
+  /** How many calls have failed since the last success. */
   #streak = 0;
   readonly #startedAt = now();
   #streakAt = 0;
   #successAt: number | undefined;
-  /** The last failure. */
+  /** The last failure in this batch. */
   _lastFailure: RecordedFailure | undefined;
 
   _add(failed: boolean, outcome: Outcome, context: CallContext): void {

@@ -6,17 +6,23 @@ import type { SharedCircuitState } from './shared-state.js';
 
 /** What the probes need of their breaker. */
 export interface ProbingBreaker extends BreakerPolicy {
-  /** Decides a call by what is known now. */
+  /**
+   * Admits or rejects a call by what this instance knows, without waiting for an exchange first.
+   */
   _admit(next: Next, context: CallContext): Promise<unknown>;
-  /** Says that an observed call, which has started already, would have been refused. */
+  /** Reports that an observed call, which has started already, would have been rejected. */
   _reportLateRejection(context: CallContext): void;
 }
 
-/** One instance's probes. The fleet has only so many places for them, which Redis hands out. */
+/**
+ * One instance's probes. The `probes` option limits the whole fleet, so each probe needs a lease
+ * from Redis. A lease expires after the length of the break, so a probe that hangs or dies does not
+ * keep the circuit half-open for ever.
+ */
 export class SharedProbes {
-  /** The places that probes hold, and the epochs they hold them in. */
+  /** The lease that each running probe holds, and the epoch in which it was granted. */
   readonly #leases = new WeakMap<CircuitPermit, { _id: string; _epoch: string }>();
-  /** Observed calls that run as probes, and whether they turn out to count. */
+  /** Observed calls that started before Redis replied, and whether each will count as a probe. */
   readonly _unconfirmed = new WeakMap<CircuitPermit, Promise<boolean>>();
 
   constructor(
@@ -24,7 +30,7 @@ export class SharedProbes {
     readonly _shared: SharedCircuitState,
   ) {}
 
-  /** Runs a call as one of the fleet's probes, if Redis has a place for it. */
+  /** Runs a call as one of the fleet's probes, if Redis grants it a lease. */
   async _run(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
     const { _breaker: breaker, _shared: shared } = this;
     const epoch = shared._epoch;
@@ -43,11 +49,12 @@ export class SharedProbes {
       return breaker._runAdmitted(resume, context, permit);
     }
     breaker._circuit._record(permit, 'ignored');
+    // If the circuit changed or Redis went down meanwhile, the call may not need a lease any more.
     const mustDecideAgain = epoch !== shared._epoch || shared._connection._outage;
     return mustDecideAgain ? breaker._admit(resume, context) : breaker._rejectCall(context, resume);
   }
 
-  /** Runs the call at once. It counts as a probe only if Redis then has a place for it. */
+  /** Runs the call at once. It counts as a probe only if Redis then grants a lease, or is down. */
   _observe(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
     const { _breaker: breaker, _shared: shared } = this;
     const epoch = shared._epoch;
@@ -63,7 +70,7 @@ export class SharedProbes {
     return breaker._runAdmitted(next, context, permit);
   }
 
-  /** Gives back the place that a call held, if it held one. */
+  /** Returns a call's lease, if it has one from the current epoch. */
   _end(permit: CircuitPermit, passed: boolean): void {
     const lease = this.#leases.get(permit);
     if (lease?._epoch === this._shared._epoch) this._shared._endProbe(lease._id, passed);

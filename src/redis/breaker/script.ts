@@ -1,8 +1,19 @@
 import { RECEIPTS, REQUIRE_WRITES, Script } from '../script.js';
 
 /**
- * Applies a `Message` to the stored circuit and gives a `Reply`. It keeps the counts and hands out
- * the probes' places; whether the counts call for a break is left to the instance's own trip.
+ * Applies a `SyncMessage` to the stored circuit, and returns a `SyncReply`. In order, it:
+ *
+ * 1. Applies the manual command and the transition, if they are not out of date.
+ * 2. Notes the instance in `seen`, the last three that were active.
+ * 3. If the circuit is open, ends and grants probes' leases, and closes it once enough have passed.
+ * 4. Adds the counts to the streak of failures, or else to a sliding window of about ten buckets.
+ *
+ * A streak is kept as dated runs of failures, because batches arrive out of order, and a success
+ * cancels only the runs that began before it. Each bucket notes in `by` which instance had
+ * failures, or `*` for several.
+ *
+ * The script never decides that the counts should open the circuit. That is left to each instance's
+ * own trip. The stored fields are listed in docs/redis.md.
  */
 export const circuitScript = /* @__PURE__ */ new Script(
   REQUIRE_WRITES,
@@ -10,7 +21,7 @@ export const circuitScript = /* @__PURE__ */ new Script(
   `
 if not timely and not earlier then return untimely end
 local message = cjson.decode(ARGV[1])
--- A message that comes again has been counted, and given its places. The rest of it does no harm twice.
+-- A duplicate must not add its counts or take leases again. The rest of it is idempotent.
 if earlier then message.counts = nil end
 
 local circuit = { epoch = '', state = 'closed', commandAt = '0' }
@@ -116,7 +127,7 @@ else
     if failed > 0 then last.by = blame(last.by, message.instance) end
   end
   if counts and (size or recent(counts)) then
-    -- The closing failures go apart, or the successes before them would thin out a window of calls.
+    -- The final streak goes in separately, or earlier successes would dilute it in a call window.
     local earlier = counts.calls - counts.streak
     if earlier > 0 then add(earlier, counts.failures - counts.streak) end
     if counts.streak > 0 then add(counts.streak, counts.streak) end
@@ -142,7 +153,7 @@ else
   local keepMs = math.max(message.spanMs, (circuit.openUntil or now) - now) + 86400000
   redis.call('SET', key, cjson.encode(circuit), 'PX', whole(math.min(keepMs, 3e12)))
 end
--- Only what adds up needs a receipt, and a streak takes no count of successes.
+-- Only what is not idempotent needs a receipt. A streak does not count successes.
 local added = counts and (counts.streak > 0 or not message.failures)
 if added or #message.claimed > 0 then remember('') end
 return cjson.encode({

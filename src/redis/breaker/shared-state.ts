@@ -11,24 +11,29 @@ import { SYNC_INTERVAL_MS, SyncScheduler } from './sync-scheduler.js';
 /** What a reply means to this instance. */
 export interface SyncUpdate {
   readonly _reply: SyncReply;
-  /** Whether the fleet is in an epoch that this instance neither knew of nor began. */
+  /** Whether the fleet is in a new epoch, which this instance did not start. */
   readonly _epochChanged: boolean;
-  /** Whether this instance has been running without Redis. */
+  /** Whether this reply is to a message that was sent during an outage. */
   readonly _rejoined: boolean;
   /** The last failure among the calls just counted. */
   readonly _lastFailure: RecordedFailure | undefined;
 }
 
-/** JSON has no Infinity; about a century stands in. */
+/** JSON has no `Infinity`, so about a century stands in for it. */
 const clampForJson = (ms: number): number => Math.min(ms, 3e12);
 
-/** One instance's side of the shared circuit: what it has yet to tell, and what it last heard. */
+/**
+ * One instance's view of the shared circuit: the last state that Redis gave, and all that has yet
+ * to be sent. During an outage it keeps only manual commands, and drops counts and transitions.
+ */
 export class SharedCircuitState {
   readonly _scheduler: SyncScheduler;
-  /** The fleet's state and epoch: as last heard, or as this instance is about to make them. */
+  /** The fleet's state and epoch, from the last reply or from a change that is about to be sent. */
   _state: SyncReply['state'] = 'closed';
   _epoch = '';
-  /** When a probe may next find a place, on the monotonic clock. */
+  /**
+   * When a probe's lease may next be free, on the monotonic clock. Until then none is requested.
+   */
   _probeAt = 0;
   #lastReply: Pick<SyncReply, 'state' | 'epoch'> = { state: 'closed', epoch: '' };
   /** How far Redis's clock is ahead of the monotonic one. */
@@ -36,12 +41,16 @@ export class SharedCircuitState {
   #instanceId: string | undefined;
   #serial = 0;
   readonly #commands = new ManualCommands();
-  /** Its `openUntil` is on the monotonic clock until it is sent. */
+  /** The change of state to send. Its `openUntil` is on the monotonic clock until it is sent. */
   #transition: CircuitTransition | undefined;
   #batch: OutcomeBatch | undefined;
-  /** When successes and failures were last sent. The first of each in an interval goes at once. */
+  /**
+   * When a success and a failure were last sent. Each kind is sent at once if none was in the last
+   * `SYNC_INTERVAL_MS`, and otherwise waits for the end of that interval.
+   */
   #successSentAt = -Infinity;
   #failureSentAt = -Infinity;
+  /** The probes whose request for a lease has yet to be sent, by id. */
   #claims = new Map<string, (granted: boolean) => void>();
   #passed: string[] = [];
   #released: string[] = [];
@@ -56,11 +65,12 @@ export class SharedCircuitState {
     if (_circuit._storedState === 'isolated') this.#commands._restoreIsolation(randomId);
   }
 
-  /** A time of Redis's, on the monotonic clock. */
+  /** Converts a time on Redis's clock to the monotonic clock. */
   _toLocalTime(redisTime: number): number {
     return redisTime - this.#clockOffsetMs;
   }
 
+  /** Adds an outcome to the next message. If it is `urgent`, that is sent at once. */
   _count(failed: boolean, outcome: Outcome, context: CallContext, urgent: boolean): void {
     if (this._connection._outage) return;
     this.#batch ??= new OutcomeBatch();
@@ -69,7 +79,7 @@ export class SharedCircuitState {
     this._scheduler._syncBy(urgent ? 0 : sentAt + SYNC_INTERVAL_MS);
   }
 
-  /** Opens the fleet's circuit for a break or, given none, closes it. */
+  /** Opens the fleet's circuit for `breakMs`, or closes it if that is not given. */
   _publish(breakMs?: number, breaks = 0, openUntil = now() + (breakMs ?? 0)): void {
     if (this._connection._outage) return;
     const from = this.#transition?.from ?? this._epoch;
@@ -87,23 +97,29 @@ export class SharedCircuitState {
     void this._scheduler._syncNow();
   }
 
-  /** Isolates or resets the fleet, now or when Redis is back. Resolves to whether it was now. */
+  /**
+   * Isolates or resets the fleet. If Redis is down, this resolves to false, and the command is
+   * delivered when Redis is back.
+   */
   async _issueCommand(state: 'isolated' | 'closed'): Promise<boolean> {
     this.#enterEpoch(state, randomId());
     this.#commands._issue(state, this._epoch);
     return this._sync();
   }
 
-  /** Exchanges until nothing is left to tell. A command takes two: the first reads Redis's clock. */
+  /**
+   * Exchanges until nothing is left to send, and resolves to whether Redis replied. A manual
+   * command takes two exchanges, because the first is needed to read Redis's clock.
+   */
   async _sync(): Promise<boolean> {
     let ok;
     do ok = await this._scheduler._syncNow();
     while (ok && this.#commands._pending);
-    // The reply may have led to a trip.
+    // The reply may have made this instance open the circuit, which takes one more exchange.
     return ok && (this._epoch === this.#lastReply.epoch || this._scheduler._syncNow());
   }
 
-  /** Asks for a probe's place, which must be given back with `_endProbe` whatever the answer. */
+  /** Requests a lease for a probe. `_endProbe` returns the lease, or withdraws the request. */
   _claimProbe(): [id: string, granted: Promise<boolean>] {
     const id = randomId();
     const granted = new Promise<boolean>((resolve) => this.#claims.set(id, resolve));
@@ -118,7 +134,7 @@ export class SharedCircuitState {
     void this._scheduler._syncNow();
   }
 
-  /** Takes up an epoch, and drops what was still to be told of the last one. */
+  /** Enters an epoch, and drops whatever was still to be sent about the previous one. */
   #enterEpoch(state: SyncReply['state'], epoch: string): void {
     this._state = state;
     this._epoch = epoch;
@@ -158,7 +174,8 @@ export class SharedCircuitState {
     this.#updateClockOffset(+reply.now, sentAt);
     this.#lastReply = reply;
     this.#commands._onReply(reply, message.command, sentAt);
-    // What has happened here since is newer, and the next reply will have judged it.
+    // A command or transition made here since the message was sent is newer than this reply. So the
+    // reply's state is ignored, and the next reply will show whether Redis accepted the change.
     if (this.#commands._pending) void this._scheduler._syncNow();
     else if (!this.#transition) {
       const epochChanged = reply.epoch !== this._epoch;
@@ -175,12 +192,13 @@ export class SharedCircuitState {
     return true;
   }
 
-  /** Takes all that is waiting to be told. */
+  /** Builds a message from all that is waiting to be sent, and clears that. */
   #takeMessage(idleMs: number, claimed: string[]): SyncMessage {
     const { _trip: trip, _probes: probes } = this._circuit;
     const { failures, windowCalls, windowMs = 30_000 } = trip._settings;
     const command = this.#commands._toSend(idleMs);
-    // What followed a command belongs to its epoch, so it waits until the command can go.
+    // What happened after a manual command belongs to the epoch that the command starts, so it is
+    // held back until the command has a date and can be sent.
     const isHeldBack = this.#commands._pending && !command;
     const move = isHeldBack ? undefined : this.#transition;
     const counts = isHeldBack ? undefined : this.#batch?._toCounts(this.#clockOffsetMs);
@@ -207,7 +225,11 @@ export class SharedCircuitState {
     };
   }
 
-  /** Redis read its clock between the sending and now. The estimate moves only as far as it must. */
+  /**
+   * Redis read its clock at some time between `sentAt` and now, which bounds the offset on both
+   * sides. The first estimate is the midpoint, as in Cristian's algorithm. After that it moves only
+   * as far as it must to stay within the bounds, so that one slow reply does not disturb it.
+   */
   #updateClockOffset(redisNow: number, sentAt: number): void {
     const minOffset = redisNow - now();
     const maxOffset = redisNow - sentAt;

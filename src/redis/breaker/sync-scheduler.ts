@@ -1,12 +1,18 @@
 import { now, startTimer } from '../../engine/index.js';
 import type { RedisConnection } from '../connection.js';
 
-/** How often a busy instance talks to Redis. */
+/** How often a busy instance exchanges with Redis. */
 export const SYNC_INTERVAL_MS = 250;
-/** After this long without an exchange, what an instance knows is too old to admit a call on. */
+/** After this long without an exchange, the known state is too stale to admit a call by. */
 const STALE_MS = 1_000;
 
-/** Decides when a breaker talks to Redis. Exchanges run one at a time, and only calls cause them. */
+/**
+ * Decides when a breaker exchanges with Redis. It works like stale-while-revalidate in a cache: a
+ * call uses the known state, and starts an exchange in the background if that is `SYNC_INTERVAL_MS`
+ * old. Only if it is older than `STALE_MS` does the call wait.
+ *
+ * Exchanges run one at a time, and nothing polls, so an idle instance sends nothing.
+ */
 export class SyncScheduler {
   #startedAt = -Infinity;
   #startedAtWall = 0;
@@ -22,7 +28,7 @@ export class SyncScheduler {
     readonly _exchange: (idleMs: number) => Promise<boolean>,
   ) {}
 
-  /** Notes a call, and gives what it must wait for, if anything. */
+  /** Starts an exchange if one is due. Returns a promise if the call must wait for it. */
   _beforeCall(): Promise<unknown> | undefined {
     if (this.#blockingSync) return this.#blockingSync;
     const idleMs = this.#idleMs();
@@ -33,7 +39,10 @@ export class SyncScheduler {
     return undefined;
   }
 
-  /** An exchange that starts no earlier than this moment. If one under way fails, so does this. */
+  /**
+   * Gives an exchange that starts no earlier than now. If one is in flight, all callers share the
+   * next, and they get false without another try if the one in flight fails.
+   */
   _syncNow(): Promise<boolean> {
     if (this.#running) {
       return (this.#queued ??= this.#running.then(
@@ -52,19 +61,19 @@ export class SyncScheduler {
     return running;
   }
 
-  /** Has calls wait until `exchange` is over. */
+  /** Makes calls wait until `exchange` is over. */
   #blockCallsOn(exchange: Promise<boolean>): Promise<unknown> {
     return (this.#blockingSync ??= exchange.then(() => (this.#blockingSync = undefined)));
   }
 
-  /** Has an exchange start by `dueAt`. */
+  /** Makes sure that an exchange starts no later than `dueAt`. */
   _syncBy(dueAt: number): void {
     if (dueAt >= this.#dueAt) return;
     this._cancel();
     this.#dueAt = dueAt;
     const waitMs = dueAt - now();
     if (waitMs > 0) this.#stopTimer = startTimer(waitMs, () => void this._syncNow());
-    // Not at once: the rest of this tick may have more to tell, such as a trip.
+    // In a microtask, because the rest of this tick may add to the message, such as a transition.
     else queueMicrotask(() => void (this.#dueAt === dueAt && this._syncNow()));
   }
 
@@ -74,7 +83,10 @@ export class SyncScheduler {
     this.#dueAt = Infinity;
   }
 
-  /** The monotonic clock may stand still while a serverless instance is suspended. */
+  /**
+   * The time since the last exchange started. It consults the wall clock too, because the monotonic
+   * one may stand still while a serverless instance is suspended.
+   */
   #idleMs(): number {
     return Math.max(now() - this.#startedAt, Date.now() - this.#startedAtWall);
   }

@@ -38,7 +38,7 @@ export interface SharedBulkheadOptions extends Omit<BulkheadOptions, 'name'>, Sh
   limit: number;
   /** How long the slots of an instance that has died stay taken. Default: 10,000. */
   leaseMs?: number;
-  /** About how often an instance with waiting calls asks for slots that others freed. Default: 100. */
+  /** About how often an instance with waiting calls polls Redis for a free slot. Default: 100. */
   pollMs?: number;
 }
 
@@ -48,8 +48,9 @@ export interface SharedBulkhead extends Policy {
   /** How many calls are waiting in this instance. */
   readonly queued: number;
   /**
-   * Tells Redis of the calls that have ended, which they do by themselves in the background.
-   * Resolves to whether Redis answered, and never rejects.
+   * Returns the slots of the calls that have ended to Redis. That also happens in the background,
+   * so use this to wait for it, such as before closing the client. Resolves to whether Redis
+   * replied, and never rejects.
    */
   sync(): Promise<boolean>;
 }
@@ -69,7 +70,7 @@ export function sharedBulkhead(options: SharedBulkheadOptions): SharedBulkhead {
   return new SharedBulkheadPolicy(options);
 }
 
-/** What an observed call has asked for. It may end before the answer comes. */
+/** An observed call's request for a slot. The call may end before the decision comes. */
 interface ObservedRequest {
   readonly _pendingDecision: Promise<SlotDecision>;
   _decision?: SlotDecision;
@@ -82,7 +83,10 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
   readonly #connection: RedisConnection;
   readonly #slots: SlotQueue;
   readonly #onRejected: BulkheadOptions['onRejected'];
-  /** The claims of observed calls that ended before their answer. Later calls take them over. */
+  /**
+   * The requests of observed calls that ended before their decision came. A later call takes one
+   * over, or else short calls that ran one after another would seem to need a slot each.
+   */
   readonly #spareRequests = new Set<ObservedRequest>();
 
   constructor(options: SharedBulkheadOptions) {
@@ -146,7 +150,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     });
   }
 
-  /** Runs the call at once, and asks beside it what would have become of it. */
+  /** Runs the call at once, and meanwhile finds out whether it would have been rejected. */
   #observe(next: Next, context: CallContext): Promise<unknown> {
     const [spare] = this.#spareRequests;
     const request = spare ?? { _pendingDecision: this.#slots._acquire(context, true) };

@@ -9,22 +9,28 @@ export interface LeaseSettings {
   pollMs: number;
 }
 
-/** So that one renewal can fail, and the next still be in time. */
+/** Leases are renewed this often in each `leaseMs`, so one renewal can fail without losing them. */
 const RENEWALS_PER_LEASE = 3;
-/** Beyond two polls, how long an instance may be silent before it counts as no longer waiting. */
+/** An instance that has not polled for two intervals and this long is taken off the waitlist. */
 const WAITLIST_GRACE_MS = 250;
 
-/** One instance's slots. They are all alike, so only their number is kept. */
+/**
+ * The slots that one instance holds in Redis. Each is a lease: it expires unless it is renewed, so
+ * the slots of an instance that dies become free again. The price is that an instance which stalls
+ * for too long may lose its slots while its calls still run.
+ *
+ * Slots are interchangeable, so only their number is kept.
+ */
 export class SlotLeases {
   /** How many calls hold a slot here, whether or not Redis knows of them. */
   _held = 0;
-  /** The fleet's free slots, as of the last answer. */
+  /** The fleet's free slots, as of the last reply. */
   _available: number;
-  /** Whether Redis has this instance down as one to keep a slot for. */
+  /** Whether this instance is on the waitlist in Redis, so that a slot will be reserved for it. */
   _isWaitlisted = false;
   /** When the oldest lease should be renewed. */
   _renewAt = 0;
-  /** How many leases Redis has. After a command that failed, how many it may have. */
+  /** How many leases Redis has for this instance. After a failed command, the most it may have. */
   #storedCount = 0;
   #instanceId: string | undefined;
 
@@ -36,14 +42,19 @@ export class SlotLeases {
     this._available = _settings.limit;
   }
 
-  /** Whether Redis should hear of slots that were freed or taken without it, or renew them. */
+  /**
+   * Whether Redis has the wrong number of leases for this instance, or they are due for renewal.
+   */
   _needsSync(): boolean {
     return this._held !== this.#storedCount || (this._held > 0 && now() >= this._renewAt);
   }
 
   /**
-   * Tells Redis how many slots are held, and asks for more. Gives how many it granted, or nothing if
-   * it is down. Those that are not added to `_held` go back with the next exchange. One at a time.
+   * Tells Redis how many slots are held, and asks for `wanted` more. Resolves to how many it
+   * granted, or to `undefined` if it is down. Granted slots that the caller does not add to `_held`
+   * are returned by the next exchange. Only one exchange may run at a time.
+   *
+   * `isStarved` says that calls are waiting and the last request got nothing. See script.ts.
    */
   async _exchange(wanted: number, isStarved: boolean): Promise<number | undefined> {
     const { limit, leaseMs, pollMs } = this._settings;
@@ -63,7 +74,8 @@ export class SlotLeases {
       this.#storedCount = held + reply._granted;
       this._available = reply._available;
     } else {
-      // It may have run or not, and Redis may come back empty.
+      // The command may or may not have run, and Redis may come back empty. So the next exchange
+      // removes every lease that may exist beyond those held, and writes all the held ones again.
       this.#storedCount = Math.max(this.#storedCount, held + wanted);
       this._renewAt = 0;
     }

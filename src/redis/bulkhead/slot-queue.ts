@@ -13,17 +13,19 @@ export interface SlotQueueSettings extends LeaseSettings {
   observeOnly: boolean | undefined;
 }
 
-/** The function that gives the call's place back, or why it has none. */
+/** For an admitted call, the function that frees its slot. Otherwise, why it is rejected. */
 export type SlotDecision = (() => void) | 'full' | 'timed-out' | 'dropped' | 'down';
 
 /**
- * One instance's calls on their way to a slot. One command is under way at a time, and it carries
- * all that has happened since the last: the calls that came, those that ended, and the renewals.
+ * Gets slots from Redis for one instance's calls, and queues the calls that get none. One command
+ * is in flight at a time. It carries all that has happened since the last: the calls that arrived,
+ * those that ended, and the renewals. Redis does not announce a free slot, so while calls wait,
+ * this polls for one.
  */
 export class SlotQueue {
   readonly _waiters = new WaitQueue(() => this._stepSoon());
   readonly #batch = new PendingBatch<SlotDecision>();
-  /** Under `observeOnly`: the running calls that would have been in the queue. */
+  /** Under `observeOnly`, how many of the running calls would have been in the queue. */
   #shadowQueueSize = 0;
   #scheduled = false;
   #inFlight: Promise<boolean> | undefined;
@@ -42,19 +44,19 @@ export class SlotQueue {
     return this.#batch._add(context, 1, observeOnly);
   }
 
-  /** Has the waiters ask, and the leases renewed, under the settings as they are now. */
+  /** Polls and renews the leases at once, so that changed settings take effect. */
   _applySettings(): void {
     this.#pollAt = this._leases._renewAt = 0;
     this._stepSoon();
   }
 
-  /** An exchange that starts no earlier than now. Resolves to whether Redis answered. */
+  /** Waits for an exchange that starts no earlier than now. Resolves to whether Redis replied. */
   async _sync(): Promise<boolean> {
     if (this.#inFlight && !(await this.#inFlight)) return false;
     return this.#inFlight ?? this.#requestSlots([]);
   }
 
-  /** Not at once, so that the calls of one tick share a command. */
+  /** Schedules a step in a microtask, so that the calls of one tick share a command. */
   _stepSoon(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
@@ -64,8 +66,12 @@ export class SlotQueue {
     });
   }
 
+  /**
+   * Sends a command if one is needed, or does without Redis, and sets the timer for the next step.
+   */
   #step(): void {
     const { _connection: connection } = this._leases;
+    // Calls that were waiting when `observeOnly` was switched on start at once.
     if (this._settings.observeOnly) this.#grant([], Infinity);
     if (
       !this.#inFlight &&
@@ -81,19 +87,23 @@ export class SlotQueue {
 
   #needsExchange(): boolean {
     if (this.#batch._size || this._leases._needsSync()) return true;
+    // With no waiters left, an instance must leave the waitlist, or a slot is reserved in vain.
     return this._waiters._first ? now() >= this.#pollAt : this._leases._isWaitlisted;
   }
 
   #msToNextStep(): number {
     const { _held: held, _renewAt: renewAt, _connection: connection } = this._leases;
-    // So that the fleet soon hears of the calls that run here, once Redis is back.
+    // While calls run here, keep checking, so that they get leases soon after Redis is back.
     if (connection._outage)
       return held ? Math.min(OUTAGE_PAUSE_MS / 2, this._settings.leaseMs) : Infinity;
     const at = Math.min(held ? renewAt : Infinity, this._waiters._first ? this.#pollAt : Infinity);
     return Math.max(0, at - now());
   }
 
-  /** Asks for slots for the queue and for `newCalls`. Without them it only sees if Redis is back. */
+  /**
+   * Requests slots for the waiters and for `newCalls`. If `newCalls` is not given, this is a probe
+   * during an outage, and requests none.
+   */
   #requestSlots(newCalls?: PendingCall<SlotDecision>[]): Promise<boolean> {
     const { limit, pollMs } = this._settings;
     const waiting = newCalls ? this._waiters._size : 0;
@@ -102,7 +112,7 @@ export class SlotQueue {
     return (this.#inFlight = exchange.then((granted) => {
       this.#inFlight = undefined;
       this.#wasDenied = wanted > 0 && granted === 0;
-      // Uneven, or instances that began to wait together would go on asking together.
+      // Without jitter, instances that began to wait together would go on polling together.
       this.#pollAt = wanted ? now() + pollMs * (0.75 + Math.random() / 2) : 0;
       if (granted === undefined) this.#serveWithoutRedis(newCalls ?? []);
       else this.#serve(newCalls ?? [], granted);
@@ -126,7 +136,10 @@ export class SlotQueue {
     for (const call of this.#grant(waiting, slots)) call._resolve(this.#enqueue(call));
   }
 
-  /** Gives slots to the waiters and the arrivals, by priority. Returns the arrivals that got none. */
+  /**
+   * Gives slots to the waiters and the new calls, by priority, and to a waiter if that is equal.
+   * Returns the new calls that got none.
+   */
   #grant(newCalls: PendingCall<SlotDecision>[], slots: number): PendingCall<SlotDecision>[] {
     let served = 0;
     for (; slots > 0; slots--) {

@@ -26,7 +26,7 @@ export interface CacheSerializer {
 }
 
 export interface RedisCacheOptions extends RedisOptions {
-  /** Default: JSON, extended to carry binary values. */
+  /** How entries are turned into text and back. Default: JSON, extended to carry binary values. */
   serializer?: CacheSerializer;
 }
 
@@ -35,7 +35,7 @@ const SERIALIZER: Rule = [
   (value) => isFunction(getProperty(value, 'stringify')) && isFunction(getProperty(value, 'parse')),
 ];
 
-/** Refusals of one key, or of writes alone: no reason to stop reading. */
+/** Errors that concern only one key, or only writes. They are no reason to stop reading. */
 const NON_OUTAGE_CODES = ['WRONGTYPE', 'OOM', 'READONLY', 'MISCONF', 'NOREPLICAS'];
 
 /** A provider for `cache()` that keeps entries in Redis, for every instance to use. */
@@ -50,6 +50,7 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
 
   type CacheCommand = (isWanted: () => boolean) => PromiseLike<unknown>;
 
+  // An error that is not an outage passes through the connection as a value, and is thrown after.
   const sendNow = (command: CacheCommand): Promise<unknown> =>
     connection
       ._send(async (isWanted) => {
@@ -62,7 +63,10 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
       })
       .then(unwrap);
 
-  /** Throws during a pause. Otherwise owed deletions go first, so the command sees them done. */
+  /**
+   * Throws while Redis is down. Otherwise it first retries the pending deletes, so that Redis runs
+   * them before this command.
+   */
   function sendUnlessDown(key: string, command: CacheCommand): Promise<unknown> {
     const probe = (): void =>
       void sendNow(() => driver._get(key)).then(() => pendingDeletes._retryAll(), ignore);
@@ -88,7 +92,8 @@ export function redisCache(options: RedisCacheOptions): CacheProvider {
   return {
     async get(name) {
       const [key] = keysFor(settings.prefix, 'cache', name);
-      // Some clients let a read overtake the deletion that was sent before it.
+      // Some clients let a read overtake a delete that was sent before it. So the reply is not
+      // trusted if a delete was pending either before the read or after it.
       const wasPendingDelete = pendingDeletes._has(key);
       const reply = await sendUnlessDown(key, () => driver._get(key));
       if (reply === null || wasPendingDelete || pendingDeletes._has(key)) return undefined;

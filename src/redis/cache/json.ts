@@ -1,10 +1,13 @@
 import { fromBase64, toBase64 } from '../../policies/cache/entry.js';
 
-/** Marks an object that stands for bytes. A user's own key that looks like it gains a `$`. */
+/**
+ * The property that marks an object as encoded bytes. A property of the user's that looks like it
+ * is escaped with one more `$`.
+ */
 const TAG = '$bytes';
 const LOOKS_LIKE_TAG = /^\$+bytes$/;
 
-/** What can be revived. The name comes from Redis, so it must not reach any other global. */
+/** The types that can be revived. The name comes from Redis, so it must match no other global. */
 const BINARY_TYPE = /^(?:ArrayBuffer|DataView|(?:Big)?(?:Int|Uint|Float)\d+(?:Clamped)?Array)$/;
 
 interface NodeBuffer {

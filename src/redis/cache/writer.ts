@@ -11,7 +11,11 @@ end
 return remember('done')
 `;
 
-/** A deletion is better late than never, and Redis takes one even when it is out of memory. */
+/**
+ * Deletes an entry even if the command is untimely, since a needless miss is better than an
+ * invalidated value. It does without `REQUIRE_WRITES`, because Redis accepts a `DEL` even when it
+ * is out of memory.
+ */
 const DELETE = `
 if earlier then return earlier end
 redis.call('DEL', key)
@@ -21,9 +25,12 @@ return timely and remember('done') or untimely
 const setScript = /* @__PURE__ */ new Script(REQUIRE_WRITES, RECEIPTS, ONLY_ONCE, SET);
 const deleteScript = /* @__PURE__ */ new Script(RECEIPTS, DELETE);
 
-/** Writes and deletes by script, so that a command which comes again or late undoes nothing. */
+/** Writes and deletes by script, so that a duplicate or late write cannot undo a newer command. */
 export class CacheWriter {
-  /** Where scripts are not to be had, plain commands still make a cache. */
+  /**
+   * Set if the client is a stand-in or the ACL forbids the scripts. `PSETEX` and `DEL` are used
+   * then, without the protection against duplicate and late commands.
+   */
   #usesPlainCommands: boolean;
 
   constructor(readonly _connection: RedisConnection) {

@@ -1,31 +1,44 @@
+// The request that an instance makes of a quota, the reply to it, and how that is decided while
+// Redis is down. `DECIDE` in scripts.ts is the same procedure in Lua, so change both together.
 import { now } from '../../engine/index.js';
 import type { Quota } from '../../policies/rate-limit/quota.js';
 import type { RateLimitSettings } from '../../policies/rate-limit/rate-limit.js';
 
-/** A call that asks for quota, or several waiters that only stand in the way of those behind. */
+/**
+ * One item of a request. An `'arrival'` is a new call, and a `'waiter'` is one that is already in
+ * the queue. `'others'` sums up several waiters that ask for nothing yet, but lengthen the wait of
+ * the calls behind them.
+ */
 export interface QuotaRequestEntry {
   readonly _kind: 'arrival' | 'waiter' | 'others';
   readonly _cost: number;
   readonly _calls: number;
 }
 
-/** What one instance asks of the quota in one step, in the order in which it is to be served. */
+/** The calls that one command asks quota for, in the order in which they are to be served. */
 export type QuotaRequest = readonly QuotaRequestEntry[];
 
 export interface QuotaReply {
   readonly _available: number;
   /** How many of the waiters may start. */
   readonly _admitted: number;
-  /** How long until the call that is then first in the queue may. */
+  /** How long the call that is then first in the queue must wait. */
   readonly _nextWaitMs: number;
-  /** For each arrival: `START`, `QUEUE` less the wait it can expect, or its `retryAfterMs`. */
+  /**
+   * One number for each arrival. `START` admits it. `QUEUE - waitMs` queues it, with the wait that
+   * it can expect. Any other number rejects it, and is its `retryAfterMs`.
+   */
   readonly _decisionCodes: readonly number[];
 }
 
 export const START = -1;
 export const QUEUE = -2;
 
-/** Answers a request from a quota in this process. A cost beyond its capacity takes all of it. */
+/**
+ * Decides a request by a quota in this process. Calls are admitted in order until one has to wait,
+ * and none may pass that one. A cost above the quota's capacity, which `localLimit` may have
+ * lowered, takes all of it.
+ */
 export function decideLocally(
   quota: Quota,
   { queue, maxWaitMs }: RateLimitSettings,
@@ -68,7 +81,7 @@ export const entriesOf = (
   kind: QuotaRequestEntry['_kind'],
 ): QuotaRequestEntry[] => request.filter((entry) => entry._kind === kind);
 
-/** Lets every call go on. */
+/** Admits every call in the request. */
 export const admitAll = (request: QuotaRequest): QuotaReply => ({
   _available: 0,
   _admitted: entriesOf(request, 'waiter').length,

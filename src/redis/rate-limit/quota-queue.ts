@@ -11,9 +11,10 @@ import {
   type SharedQuotaSettings,
 } from './shared-quota.js';
 
-/** A waiter whose turn falls just within `maxWaitMs` still needs time for the round trip. */
+/** A waiter that is due just within `maxWaitMs` gets this much longer, for the round trip. */
 const GRACE_MS = 50;
 
+/** A call is admitted and charged, or put in the shadow queue, or rejected. */
 export type QuotaDecision =
   | { readonly _charge: QuotaCharge }
   /** For an observed call that would have waited. */
@@ -21,9 +22,13 @@ export type QuotaDecision =
   | { readonly _retryAfterMs: number; readonly _evicted?: boolean };
 
 /**
- * One instance's calls on their way to a quota that answers late. Those of one tick go in one
- * request. The queue is kept here, and nothing is reserved for it, so a waiter that gives up or
- * dies costs the fleet nothing.
+ * Gets quota from Redis for one instance's calls, and queues those that must wait. The calls of one
+ * tick share a request. Each reply says how long the first waiter must wait, and a timer sends the
+ * next request then.
+ *
+ * The queue is kept here, and Redis reserves nothing for it, so a waiter that gives up or dies
+ * costs the fleet nothing. The price is that another instance may take the quota that it waited
+ * for.
  */
 export class QuotaQueue {
   readonly _waiters = new WaitQueue(() => {
@@ -31,11 +36,11 @@ export class QuotaQueue {
   });
   readonly #batch = new PendingBatch<QuotaDecision>();
   readonly #shadowQueue = new ShadowQueue<QuotaCharge>({ _at: -Infinity });
-  /** For the waiters that have just been admitted. */
+  /** The charges of waiters that have just been admitted, for `#wait` to pick up. */
   readonly #charges = new WeakMap<CallContext, QuotaCharge>();
   #scheduled = false;
   #requestsInFlight = 0;
-  /** The first waiter, once it is known when its turn comes. */
+  /** The waiter for which the timer is set. If another becomes first, a new request is needed. */
   #timedWaiter: Waiter | undefined;
   #nextAdmissionAt = 0;
   #stopTimer: (() => void) | undefined;
@@ -54,7 +59,7 @@ export class QuotaQueue {
     return this.#batch._add(context, cost, observeOnly);
   }
 
-  /** Changes what the call with this verdict was charged, if it was. */
+  /** Corrects a call's cost by `change`. A rejected call was never charged, so it is ignored. */
   _correct(decision: QuotaDecision, change: number): void {
     if ('_retryAfterMs' in decision) return;
     const charge = '_shadowCall' in decision ? decision._shadowCall._charge : decision._charge;
@@ -65,7 +70,10 @@ export class QuotaQueue {
       this.#shadowQueue._correctCost(decision._shadowCall, change);
   }
 
-  /** Brings the queue in line with the settings as they are now. */
+  /**
+   * Applies changed settings. A waiter whose cost can no longer be met leaves the queue and is
+   * rejected. Under `observeOnly` all leave it, and `#wait` moves them to the shadow queue.
+   */
   _applySettings(): void {
     const { observeOnly } = this._settings;
     if (!observeOnly) this.#dropShadowCallsDueBefore(Infinity);
@@ -76,6 +84,7 @@ export class QuotaQueue {
     this.#sendSoon();
   }
 
+  /** Sends in a microtask, so that the calls of one tick share a request. */
   #sendSoon(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
@@ -91,7 +100,9 @@ export class QuotaQueue {
     return this.#batch._size > 0 || this._quota._hasCorrections;
   }
 
-  /** With a queue, requests go one at a time, or a call could pass one that is about to wait. */
+  /**
+   * With a queue, requests go one at a time, or a call could overtake one that is about to wait.
+   */
   #maySend(): boolean {
     const queues = this._settings.queue || this._waiters._first || this.#shadowQueue._first;
     return !queues || !this.#requestsInFlight;
@@ -113,11 +124,13 @@ export class QuotaQueue {
     this.#requestsInFlight--;
     const { _charge: charge, _decisionCodes: codes, _nextWaitMs: nextWaitMs } = reply;
     this.#nextAdmissionAt = now() + nextWaitMs;
-    // A queue is imagined only while the real one is empty.
+    // Only one of the two queues has calls at a time, so `_admitted` counts the calls of that one.
     for (const call of shadowCalls.slice(0, reply._admitted)) shadowQueue._remove(call, charge);
     for (const waiter of waiters.slice(0, reply._admitted)) this.#admit(waiter, charge);
     arrivals.forEach((arrival, i) => this.#resolveArrival(arrival, codes[i] as number, charge));
-    // `nextWaitMs` is the first waiter's own only if nobody who was to wait has left meanwhile.
+    // `nextWaitMs` is about the first call that Redis told to wait. It holds for the head of the
+    // queue only if none of the calls that might be that one has left meanwhile. If in doubt, ask
+    // again.
     const staying = [
       waiters[reply._admitted],
       arrivals.find((_, i) => (codes[i] as number) <= QUEUE),
@@ -133,36 +146,34 @@ export class QuotaQueue {
   }
 
   /**
-   * A shadow call is charged only by the next request, which may come much later. One that was due
-   * a whole span ago would no longer count by then, so it is dropped without being charged.
+   * A shadow call is charged only by the next request, which may come much later. If it was due so
+   * long ago that its charge would have expired by then, it is dropped without being charged.
    */
   #dropShadowCallsDueBefore(at: number): void {
     const shadowQueue = this.#shadowQueue;
     for (let call; (call = shadowQueue._first) && call._dueAt < at;) shadowQueue._remove(call);
   }
 
+  /** Admits a waiter, or refunds its charge if it left while the request was in flight. */
   #admit(waiter: Waiter, charge: QuotaCharge): void {
     if (hasLeft(waiter)) this._quota._correct(-waiter._cost, charge);
     else this.#charges.set(waiter._context, charge);
     waiter._admit();
   }
 
-  #resolveArrival(
-    arrival: PendingCall<QuotaDecision>,
-    decision: number,
-    charge: QuotaCharge,
-  ): void {
+  #resolveArrival(arrival: PendingCall<QuotaDecision>, code: number, charge: QuotaCharge): void {
     if (isCancelled(arrival)) {
-      if (decision === START) this._quota._correct(-arrival._cost, charge);
-    } else if (decision <= QUEUE) arrival._resolve(this.#wait(arrival, QUEUE - decision));
+      if (code === START) this._quota._correct(-arrival._cost, charge);
+    } else if (code <= QUEUE) arrival._resolve(this.#wait(arrival, QUEUE - code));
     else {
-      const given = decision === START ? { _charge: charge } : { _retryAfterMs: decision };
-      arrival._resolve(Promise.resolve(given));
+      const decision = code === START ? { _charge: charge } : { _retryAfterMs: code };
+      arrival._resolve(Promise.resolve(decision));
     }
   }
 
+  /** Queues an arrival that was told to wait for about `waitMs`. */
   #wait(
-    { _context: context, _cost: cost, _observeOnly: _observed }: PendingCall<QuotaDecision>,
+    { _context: context, _cost: cost, _observeOnly: wasObserved }: PendingCall<QuotaDecision>,
     waitMs: number,
   ): Promise<QuotaDecision> {
     const { queue, maxWaitMs, observeOnly } = this._settings;
@@ -171,18 +182,18 @@ export class QuotaQueue {
     });
     if (observeOnly) return Promise.resolve(joinShadowQueue(waitMs));
     // The settings may have changed since Redis was asked.
-    if (_observed) return Promise.resolve({ _charge: { _at: -Infinity } });
+    if (wasObserved) return Promise.resolve({ _charge: { _at: -Infinity } });
     if (cost > this.#capacity) return Promise.resolve({ _retryAfterMs: Infinity });
     if (!this._waiters._makeRoom(context, queue)) return Promise.resolve({ _retryAfterMs: waitMs });
     return this._waiters
       ._wait(context, Math.max(maxWaitMs, waitMs + GRACE_MS), cost)
-      .then((turn) => {
-        if (turn === 'admitted') return { _charge: this.#charges.get(context) as QuotaCharge };
+      .then((result) => {
+        if (result === 'admitted') return { _charge: this.#charges.get(context) as QuotaCharge };
         const untilAdmissionMs = Math.max(1, Math.ceil(this.#nextAdmissionAt - now()));
-        if (turn === 'timed-out' && this._settings.observeOnly)
+        if (result === 'timed-out' && this._settings.observeOnly)
           return joinShadowQueue(untilAdmissionMs);
         const retryAfterMs = cost > this.#capacity ? Infinity : untilAdmissionMs;
-        return { _retryAfterMs: retryAfterMs, _evicted: turn === 'evicted' };
+        return { _retryAfterMs: retryAfterMs, _evicted: result === 'evicted' };
       });
   }
 }

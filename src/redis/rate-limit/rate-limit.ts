@@ -35,9 +35,15 @@ import { SharedQuota, type SharedQuotaSettings } from './shared-quota.js';
 export interface SharedRateLimitOptions extends RateLimitOptions, RedisOptions {
   /** Limiters with the same name, prefix and algorithm share one quota. */
   name: string;
-  /** What calls meet while Redis is down: a limit per instance, none, or refusal. Default: `'local'`. */
+  /**
+   * What happens to calls while Redis is down. `'local'` applies `localLimit` in each instance,
+   * `'allow'` runs every call, and `'reject'` rejects every call. Default: `'local'`.
+   */
   whenDown?: 'local' | 'allow' | 'reject';
-  /** This instance's `limit` under `whenDown: 'local'`; `burst` scales with it. Default: `limit`. */
+  /**
+   * This instance's `limit` while Redis is down, under `whenDown: 'local'`. `burst` is scaled in
+   * proportion. Default: `limit`.
+   */
   localLimit?: number;
 }
 
@@ -104,6 +110,9 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
       );
   }
 
+  /**
+   * A cost that can never be met is rejected, and a cost of 0 is admitted, without asking Redis.
+   */
   #decideWithoutRequest(cost: number): QuotaDecision | undefined {
     const { limit, burst = limit } = this._settings;
     if (cost > burst) return { _retryAfterMs: Infinity };
@@ -123,7 +132,7 @@ class SharedRateLimitPolicy extends RateLimitPolicy {
     );
   }
 
-  /** Runs the call at once, and asks beside it what would have become of it. */
+  /** Runs the call at once, and meanwhile finds out whether it would have been rejected. */
   #observe(next: Next, context: CallContext, cost: number): Promise<unknown> {
     const pendingDecision =
       this.#decideWithoutRequest(cost) ?? this.#quotaQueue._acquire(context, cost, true);

@@ -12,7 +12,10 @@ interface WeightedCall {
   readonly _cost: number;
 }
 
-/** The first of a queue, and those after it that a full quota could also admit. */
+/**
+ * The calls at the head of a queue that are worth listing: as many as a full quota could admit, and
+ * the one that would then be first.
+ */
 export function headOfQueue<Item extends { readonly _cost: number; _next?: Item | undefined }>(
   first: Item | undefined,
   capacity: number,
@@ -36,7 +39,10 @@ const entryFor = (
   _calls: calls,
 });
 
-/** Puts arrivals, which are in order of priority, in their places among a queue's first `waiters`. */
+/**
+ * Merges the arrivals, which are sorted by priority, with the `waiters` at the head of the queue.
+ * Any other waiters that are ahead of an arrival go before it as one `'others'` entry.
+ */
 export function buildRequest(
   queue: WaitQueue,
   waiters: WeightedCall[],

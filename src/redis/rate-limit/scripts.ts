@@ -1,5 +1,10 @@
 import { ONLY_ONCE, RECEIPTS, REQUIRE_WRITES, Script } from '../script.js';
 
+/**
+ * Reads the arguments that `SharedQuota` sends. `room` is the `queue` option, and `spent` starts as
+ * the surcharge. The request's entries follow the refunds, each as a kind and a cost. For
+ * `'others'`, the number of calls stands in place of the kind.
+ */
 const PRELUDE = `
 local limit, perMs, capacity = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3])
 local formerCapacity, formerPerMs, formerForMs = tonumber(ARGV[4]), tonumber(ARGV[5]), tonumber(ARGV[6])
@@ -12,14 +17,22 @@ for i = 1, tonumber(ARGV[10]) do
 end
 `;
 
-// Each algorithm applies the refunds, and defines save() and rule(capacity, perMs), which gives the
-// functions available() and waitMs(cost). All count what this command has `spent` so far. The
-// arithmetic is that of the in-process quotas.
+// Each algorithm applies the refunds, and defines `save()` and `rule(capacity, perMs)`. `rule`
+// returns the functions `available()` and `waitMs(cost)` for one limit, so that a former limit can
+// be checked against the same state. All of them count what this command has `spent` so far. The
+// arithmetic is that of policies/rate-limit/quota.ts, which explains the algorithms.
 
-/** A refund rewrites the starts after its own. Past so many, those that are close become one. */
+/**
+ * A refund rewrites every entry after its own. If there are more than this, those within the same
+ * hundredth of the window are merged, so that later refunds have less to do.
+ */
 const MAX_REWRITTEN = 200;
 
-/** A sorted set of starts, scored by time. A member is the running total before and after it. */
+/**
+ * A sliding window log, as a sorted set. Each entry, called a start, is what one command spent. Its
+ * score is the time in microseconds, and its member is the running total `<before>:<after>`. So the
+ * sum in the window takes two reads, and the wait for a cost is a binary search.
+ */
 const SLIDING_WINDOW = `
 local known = {}
 local function read(member, score)
@@ -75,13 +88,13 @@ local function refund()
   return first + #starts
 end
 if #refunds > 0 then known, size = {}, refund() end
--- No more is needed to fill the window, and more would blur the totals.
+-- A larger surcharge would fill the window no further, and would cost the totals their precision.
 spent = math.min(spent, 2 * capacity)
 
 local total = 0
 if size > 0 then
   total = startAt(size - 1).after
-  -- The clock went back. Starts that lie ahead become one, just past, to keep the order.
+  -- The clock went back. Starts dated in the future are merged into one just before now.
   if startAt(size - 1).us >= nowUs then
     nowUs = nowUs - 1
     size = redis.call('ZCOUNT', key, '-inf', '(' .. whole(nowUs))
@@ -117,8 +130,9 @@ end
 `;
 
 /**
- * A string: how many tokens are missing from a full bucket, and when that was. Another key says
- * since when it has not been full: time has given back all that was spent before.
+ * A token bucket, as one string: how many tokens are missing from a full bucket, and when that was.
+ * The key expires when the bucket is full. A second key says since when it has not been full. A
+ * charge from before then is not refunded, because the refill has already made up for it.
  */
 const TOKEN_BUCKET = `
 local missing, drainedSince = 0, KEYS[3]
@@ -151,7 +165,11 @@ local function rule(capacity)
 end
 `;
 
-/** Answers a `Request` as `decide` does: the numbers of an `Answer` in a row, and then the time. */
+/**
+ * Decides a `QuotaRequest` as `decideLocally` does. It returns the numbers of a `QuotaReply`,
+ * separated by spaces, and then `@` and the time if it changed the quota. In the codes, -1 is
+ * `START` and -2 is `QUEUE`.
+ */
 const DECIDE = `
 local available, ownWaitMs = rule(capacity, perMs)
 local formerAvailable, formerWaitMs = available, function() return 0 end
@@ -160,8 +178,8 @@ local function waitMs(cost)
   return math.ceil(math.max(ownWaitMs(cost), math.min(formerWaitMs(cost), formerForMs)))
 end
 
-local admitted, nextMs, waiting, ahead, verdicts = 0, 0, 0, 0, {}
-local function give(verdict) verdicts[#verdicts + 1] = ' ' .. whole(verdict) end
+local admitted, nextMs, waiting, ahead, codes = 0, 0, 0, 0, {}
+local function give(code) codes[#codes + 1] = ' ' .. whole(code) end
 for i = 11 + 2 * #refunds, #ARGV, 2 do
   local kind, cost = ARGV[i], tonumber(ARGV[i + 1])
   local asks = kind == 'arrival' or kind == 'waiter' and waiting == 0
@@ -178,7 +196,7 @@ for i = 11 + 2 * #refunds, #ARGV, 2 do
   end
 end
 local left = math.max(0, math.min(available(), formerAvailable()))
-local reply = whole(left) .. ' ' .. admitted .. ' ' .. whole(nextMs) .. table.concat(verdicts)
+local reply = whole(left) .. ' ' .. admitted .. ' ' .. whole(nextMs) .. table.concat(codes)
 if spent == 0 and #refunds == 0 then return reply end
 save()
 return remember(reply .. '@' .. whole(nowUs))

@@ -20,21 +20,24 @@ export type SharedQuotaSettings = RateLimitSettings & {
   localLimit: number | undefined;
 };
 
-/** When the calls that an answer admitted were charged. */
+/** When the calls that a reply admitted were charged. A refund finds its charge by this time. */
 export interface QuotaCharge {
-  /** On the monotonic clock. */
+  /** On the monotonic clock. It is `-Infinity` for a call that was not charged. */
   readonly _at: number;
-  /** On Redis's, in microseconds, if they were charged there. */
+  /** On Redis's clock, in microseconds, if they were charged there. */
   readonly _redisUs?: number | undefined;
-  /** Set if they are not to run: Redis is down, and the policy then refuses. */
+  /** Set if the calls must be rejected after all, because Redis is down and `whenDown` says so. */
   readonly _rejectedForOutage?: boolean;
 }
 
 type ChargedReply = QuotaReply & { readonly _charge: QuotaCharge };
 
-/** The most starts that one command gives quota back to. */
+/** The most charges that one command refunds. The rest go with the next. */
 const MAX_REFUNDS = 500;
 
+/**
+ * How long spent quota counts: a sliding window's length, or the time that a bucket takes to fill.
+ */
 export const spanMsOf = ({ limit, perMs, burst = limit }: QuotaSettings): number =>
   (perMs * burst) / limit;
 
@@ -47,17 +50,24 @@ function localSettings({
   return { limit: localLimit, perMs, burst: burst && Math.ceil((burst * localLimit) / limit) };
 }
 
-/** The quota in Redis and, for when that is down, this instance's own. */
+/** The fleet's quota in Redis, with a local quota to fall back on while Redis is down. */
 export class SharedQuota {
-  /** As of the last answer. */
+  /** The quota that was left, as of the last reply. */
   _available: number;
-  /** It counts what Redis granted too, or an outage would begin with a full one. */
+  /**
+   * The fallback. It is also charged what Redis grants, or an outage would start with a full quota.
+   */
   #local: Quota;
-  /** What calls turned out to cost beyond their estimates, and below them by start. Still to send. */
+  /** What calls have cost beyond their estimates, and Redis has yet to be told. */
   #surcharge = 0;
+  /** The refunds that have yet to be sent, by the `_redisUs` of the charge. */
   readonly #refunds = new Map<number, number>();
   #inUse = false;
-  /** A limit that goes on applying for a while, since Redis has not kept what a new one counts. */
+  /**
+   * The limit before a `reconfigure` that made it look further back. Redis has not kept the older
+   * calls that the new limit should count, so the former one applies as well `_until` then.
+   * `MigratingQuota` does the same in one process.
+   */
   #former: { readonly _settings: QuotaSettings; readonly _until: number } | undefined;
 
   constructor(
@@ -73,7 +83,7 @@ export class SharedQuota {
     return this.#surcharge > 0 || this.#refunds.size > 0;
   }
 
-  /** Changes what a call was charged. Redis hears of it with the next request. */
+  /** Corrects what a call was charged. The correction goes to Redis with the next request. */
   _correct(change: number, charge: QuotaCharge): void {
     if (change > 0) {
       this.#surcharge += change;
@@ -101,7 +111,10 @@ export class SharedQuota {
     };
   }
 
-  /** Never rejects. */
+  /**
+   * Has Redis decide a request, or follows `whenDown` if it is down. Never rejects. The pending
+   * corrections go along, and are lost if Redis is down.
+   */
   async _request(request: QuotaRequest): Promise<ChargedReply> {
     this.#inUse = true;
     const corrections = this.#takeCorrections();
@@ -122,12 +135,16 @@ export class SharedQuota {
     return { ...reply, _charge: { _at: now(), _rejectedForOutage: whenDown === 'reject' } };
   }
 
+  /** Charges the fallback, but never overdraws it: Redis may grant more than `localLimit`. */
   #spendLocally(cost: number, at: number): void {
     const spent = Math.min(cost, this.#local._available(at));
     if (spent > 0) this.#local._spend(spent, at);
   }
 
-  /** As the script reads them: the surcharge, the number of refunds, and those, oldest first. */
+  /**
+   * Takes the corrections in the form that the script reads: the surcharge, the number of refunds,
+   * and then each refund's time and amount, oldest first.
+   */
   #takeCorrections(): number[] {
     const surcharge = Math.min(this.#surcharge, Number.MAX_SAFE_INTEGER);
     const refunds = [...this.#refunds].sort(([a], [b]) => a - b).slice(0, MAX_REFUNDS);
@@ -159,6 +176,9 @@ export class SharedQuota {
   }
 }
 
+/**
+ * The reply is `<available> <admitted> <nextWaitMs> <code>...`, and `@<time>` if the quota changed.
+ */
 function parseReply(reply: string, request: QuotaRequest): ChargedReply {
   const [row = '', us] = reply.split('@');
   const numbers = row.split(' ').map(Number);
