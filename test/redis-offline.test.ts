@@ -190,7 +190,7 @@ describe('without an answer from Redis', () => {
     expect([calls[0].value, calls[1].error.retryAfterMs]).toEqual(['ran', 2_000]);
   });
 
-  it('owes at most 1,000 deletions, the newest', async () => {
+  it('keeps at most 1,000 pending deletes, the newest', async () => {
     const redis = refusing();
     const provider = redisCache({ redis });
     for (let i = 0; i < 1_500; i++) await provider.delete(`k${i}`).catch(() => {});

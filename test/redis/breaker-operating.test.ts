@@ -114,7 +114,7 @@ describe('under observeOnly', () => {
     );
   });
 
-  it("only the call that has the fleet's place counts as a probe", async () => {
+  it("only the call that has the fleet's lease counts as a probe", async () => {
     const open = { state: 'open', openUntil: Date.now() - 1, breakMs: 60_000, breaks: 1 };
     const circuit = { lorikeet: 1, epoch: 'e', commandAt: '0', ...open };
     await server.admin.set(CIRCUIT_KEY, JSON.stringify(circuit));
@@ -133,7 +133,7 @@ describe('under observeOnly', () => {
     expect(typesOf(events)).not.toContain('break');
   });
 
-  it('it refuses calls once that is switched off', async () => {
+  it('it rejects calls once that is switched off', async () => {
     const [breaker] = await fleetOf(1, { observeOnly: true });
     expect(await repeat(7, () => fail(breaker))).toEqual(Array(7).fill('failed'));
     reconfigure(breaker, { db: { observeOnly: false } });
@@ -142,7 +142,7 @@ describe('under observeOnly', () => {
 });
 
 describe('reconfigured', () => {
-  it("it judges the fleet's counts so far by the new trip", async () => {
+  it("it checks the fleet's counts so far against the new trip", async () => {
     const fleet = await fleetOf(2, { trip: failureRate({ minimumCalls: 50 }) });
     await together(6, (i) => fail(fleet[i % 2]));
     await syncAll(fleet);

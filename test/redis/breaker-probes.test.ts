@@ -65,7 +65,7 @@ describe.each(CLIENTS)('the probes of a shared breaker on %s', (kind) => {
     expect(b.snapshot()).toMatchObject({ state: 'open', breaks: 2 });
   });
 
-  it('leave other calls to be refused with no round trip', async () => {
+  it('leave other calls to be rejected with no round trip', async () => {
     const [a, b] = await halfOpen(2);
     const action = held();
     void a.execute(action);

@@ -196,7 +196,7 @@ describe.each(CLIENTS)('a shared breaker on %s', (kind) => {
     expect(statesOf(fleet)).toEqual(['closed', 'closed']);
   });
 
-  it("judges only the fleet's last windowCalls", async () => {
+  it("counts only the fleet's last windowCalls", async () => {
     const fleet = await fleetOf(4, { trip: failureRate({ windowCalls: 20 }) });
     await repeat(1_000, () => succeed(fleet[0]));
     await fleet[0].sync();

@@ -87,7 +87,7 @@ describe('when Redis is lost', () => {
     },
   );
 
-  it("whenDown: 'allow' lets all in, and 'reject' refuses all, waiters too", async () => {
+  it("whenDown: 'allow' lets all in, and 'reject' rejects all, waiters too", async () => {
     const server = await ownRedis();
     const redis = await connect('ioredis', server);
     const [lenient, strict] = ['allow', 'reject'].map((whenDown) =>

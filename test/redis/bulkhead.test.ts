@@ -48,7 +48,7 @@ describe('a shared bulkhead', () => {
     expect(await succeed(b)).toBe('ok');
   });
 
-  it('says why it refuses, and describes itself', async () => {
+  it('says why it rejects, and describes itself', async () => {
     const onRejected = vi.fn();
     const [a, b] = await fleetOf(2, { onRejected });
     await hold(a).admitted;
@@ -62,7 +62,7 @@ describe('a shared bulkhead', () => {
     });
   });
 
-  it('sends two commands for a call, one for a refusal, and as many for the calls of a tick', async () => {
+  it('sends two commands for a call, one for a rejection, and as many for the calls of a tick', async () => {
     await succeed(bulkheadOn(server.admin, { name: 'loads the script' }));
     const { redis, sent } = watched(await connect('ioredis', server));
     const bulkhead = bulkheadOn(redis, { limit: 100 });
@@ -172,7 +172,7 @@ describe('its queue', () => {
     expect(await high).toBe('ok');
   });
 
-  it('refuses at maxWaitMs, and then has no slot kept for it', async () => {
+  it('rejects at maxWaitMs, and then has no slot kept for it', async () => {
     const [a, b] = await fleetOf(2, { queue: 1, maxWaitMs: 200 });
     const blocker = hold(a);
     await blocker.admitted;

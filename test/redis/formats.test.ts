@@ -44,7 +44,7 @@ describe('a stored circuit of format 1', () => {
     expect(policy.state).toBe('open');
   });
 
-  it('still has one probe that passed and one that holds its place', async () => {
+  it('still has one probe that passed and one that holds its lease', async () => {
     expect(await succeed(breaker('half-open', { probes: 2 }))).toBe(OPEN);
     clockMs += 2_000;
     const policy = breaker('half-open', { probes: 2 });

@@ -165,7 +165,7 @@ describe.each(CLIENTS)('on %s', (kind) => {
       expect(countOf(await together(50, () => succeed(limiter)), 'ok')).toBe(50);
     });
 
-    it("whenDown: 'reject' refuses calls, those in the queue too, and says why", async () => {
+    it("whenDown: 'reject' rejects calls, those in the queue too, and says why", async () => {
       const server = await ownRedis();
       const redis = await connect(kind, server);
       const limiter = sharedRateLimit({ redis, ...QUOTA, limit: 1, queue: 5, whenDown: 'reject' });

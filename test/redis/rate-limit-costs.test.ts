@@ -111,7 +111,7 @@ describe.each(['sliding-window', 'token-bucket'])('a shared %s', (algorithm) => 
     });
   });
 
-  it('gives back the quota of a call that a limit further in refused', async () => {
+  it('gives back the quota of a call that a limit further in rejected', async () => {
     const policy = wrap(limiterWith({ actualCost: undefined }), bulkhead(1));
     await hold(policy).admitted;
     expect(await repeat(20, () => succeed(policy, costing(9)))).toEqual(Array(20).fill(FULL));
@@ -122,7 +122,7 @@ describe.each(['sliding-window', 'token-bucket'])('a shared %s', (algorithm) => 
   it.each([
     ['keeps', undefined, 6],
     ['with actualCost, gives back', actualCost, 10],
-  ])('%s the quota of a call that a breaker further in refused', async (_, actualCost, left) => {
+  ])('%s the quota of a call that a breaker further in rejected', async (_, actualCost, left) => {
     const breaker = circuitBreaker();
     breaker.isolate();
     expect(await succeed(wrap(limiterWith({ actualCost }), breaker), costing(4))).toBe(ISOLATED);
@@ -182,7 +182,7 @@ describe.each(['sliding-window', 'token-bucket'])('a shared %s', (algorithm) => 
       expect(await drain()).toBe(2);
     });
 
-    it('imagines its queue, and charges those calls when their turn has come', async () => {
+    it('keeps a shadow queue, and charges its calls when they would have started', async () => {
       let aheadMs = 0;
       const redis = withClock(server, () => Date.now() + aheadMs);
       const limiter = limiterWith({ redis, observeOnly: true, queue: 3 });

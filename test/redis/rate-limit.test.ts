@@ -53,7 +53,7 @@ describe.each(CLIENTS)('a shared rate limit on %s', (kind) => {
       expect(sent).toHaveLength(21);
     });
 
-    it('weighs calls, and takes nothing from those that it refuses', async () => {
+    it('weighs calls, and takes nothing from those that it rejects', async () => {
       const [a, b] = await limiters(2, { algorithm });
       expect(await succeed(a, costing(7))).toBe('ok');
       expect(await succeed(b, costing(4))).toBe(LIMITED);
@@ -142,7 +142,7 @@ describe.each(CLIENTS)('a shared rate limit on %s', (kind) => {
         expect(performance.now() - startedAt).toBeGreaterThan(895);
       });
 
-      it('refuses a call when the queue is full, with the wait behind that queue', async () => {
+      it('rejects a call when the queue is full, with the wait behind that queue', async () => {
         const [limiter] = await limiters(1, { algorithm, limit: 1, queue: 2 });
         const controller = new AbortController();
         const calls = together(3, () => succeed(limiter, { signal: controller.signal }));
@@ -154,7 +154,7 @@ describe.each(CLIENTS)('a shared rate limit on %s', (kind) => {
         expect(await calls).toEqual(['ok', 'failed', 'failed']);
       });
 
-      it('refuses at once a call whose wait would pass maxWaitMs', async () => {
+      it('rejects at once a call whose wait would pass maxWaitMs', async () => {
         const [limiter] = await limiters(1, { algorithm, queue: 5, maxWaitMs: 60_000 });
         await succeed(limiter, costing(10));
         expect(await succeed(limiter)).toBe(LIMITED);

@@ -150,7 +150,7 @@ describe.each(['sliding-window', 'token-bucket'])('%s', (algorithm) => {
       ['a bulkhead', () => full(bulkhead({ limit: 1 })), 100],
       ['a throttle', shedding, 100],
       ['a breaker', open, 60],
-    ])('is refused by %s further in', async (_name, inner, restWithout) => {
+    ])('is rejected by %s further in', async (_name, inner, restWithout) => {
       const actualCost = vi.fn(() => 50);
       const [without, having] = [limiter({ actualCost: undefined }), limiter({ actualCost })];
       for (const policy of [without, having]) {
@@ -162,7 +162,7 @@ describe.each(['sliding-window', 'token-bucket'])('%s', (algorithm) => {
       expect(actualCost).not.toHaveBeenCalled();
     });
 
-    it('is not one whose action was refused by a limit of its own', async () => {
+    it('is not one whose action was rejected by a limit of its own', async () => {
       const policy = limiter({ actualCost: undefined });
       const other = full(bulkhead({ limit: 1 }));
       const whole = wrap(policy, timeout(1_000));
@@ -170,7 +170,7 @@ describe.each(['sliding-window', 'token-bucket'])('%s', (algorithm) => {
       expect(available(policy)).toBe(60);
     });
 
-    it('is not one that ran, and was refused on its retry', async () => {
+    it('is not one that ran, and was rejected on its retry', async () => {
       const policy = limiter({ actualCost: undefined });
       const whole = wrap(policy, retry(1), rateLimit({ limit: 1, perMs: 1_000 }));
       await expect(whole.execute(failing())).rejects.toThrow('over the limit');

@@ -56,7 +56,7 @@ describe('priority', () => {
 describe.each(['sliding-window', 'token-bucket'])('%s', (algorithm) => {
   describe('observeOnly', () => {
     it.each([{}, { queue: 3 }, { queue: 50, maxWaitMs: 900 }])(
-      'runs every call at once, and reports just those that %o would refuse',
+      'runs every call at once, and reports just those that %o would reject',
       async (options) => {
         const [real, observing] = [false, true].map((observeOnly) =>
           limiter({ algorithm, limit: 4, observeOnly, ...options }),
@@ -135,7 +135,7 @@ describe.each(['sliding-window', 'token-bucket'])('%s', (algorithm) => {
       expect(available()).toBe(2);
     });
 
-    it('a waiter whose cost can no longer be met is refused', async () => {
+    it('a waiter whose cost can no longer be met is rejected', async () => {
       const { calls, change } = limiter({ algorithm, limit: 10, queue: 1, cost: () => 8 });
       const [, waiter] = calls(2);
       change({ limit: 5 });

@@ -194,7 +194,7 @@ describe('on the real clock', () => {
   });
 
   it.each(['sliding-window', 'token-bucket'])(
-    '%s never refuses the retry that waited retryAfterMs',
+    '%s never rejects the retry that waited retryAfterMs',
     async (algorithm) => {
       const limit = rateLimit({ algorithm, limit: 1, perMs: 4 });
       const policy = wrap(waitAndRetry({ retries: 1 }), limit);

@@ -76,7 +76,7 @@ describe('token bucket', () => {
 });
 
 describe.each(ALGORITHMS)('%s', (algorithm) => {
-  it('names the exact wait: a millisecond sooner is refused, and on time is not', async () => {
+  it('names the exact wait: a millisecond sooner is rejected, and on time is not', async () => {
     const policy = rateLimit({ algorithm, limit: 17, perMs: 997, cost });
     let refusals = 0;
     for (let i = 0; i < 300; i++) {
@@ -106,7 +106,7 @@ describe.each(ALGORITHMS)('%s', (algorithm) => {
     expect(events).toMatchObject([{ type: 'rejected' }, { type: 'retry', delayMs: 5_766 }]);
   });
 
-  it('refuses at once, and spends nothing on, a cost that can never be met', async () => {
+  it('rejects at once, and spends nothing on, a cost that can never be met', async () => {
     const limit = rateLimit({ algorithm, limit: 10, perMs: 1_000, cost, queue: 5 });
     await expect(
       wrap(waitAndRetry(), limit).execute(() => 1, { data: { cost: 11 } }),
