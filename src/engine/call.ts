@@ -122,6 +122,10 @@ const randomHex = (): string =>
 export class CallContext implements Context {
   /** Set only if something needs the queue time inside this context. See queue-time.ts. */
   declare _queueTime?: QueueTime;
+  /**
+   * Set for a run that several calls wait for, as for a cache's load: the contexts of those calls.
+   */
+  declare _sharedWith?: ReadonlyMap<unknown, CallContext>;
 
   constructor(
     readonly _call: Call,

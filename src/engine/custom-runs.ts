@@ -7,8 +7,17 @@ import { dependsOn, isResponse, unreadStreamOf } from './disposable-results.js';
 import type { Hook } from './events.js';
 import { notify } from './notify.js';
 import { checkOptions, DURATION, either, FUNCTION, SIGNAL, type Rules } from './options.js';
-import { errorOrValue, isThenable, returned, thrown, type Outcome } from './outcome.js';
-import { resumeAfterWait, withdrawOutcome } from './permit-revalidation.js';
+import {
+  errorOrValue,
+  getProperty,
+  ignore,
+  isFunction,
+  isThenable,
+  returned,
+  thrown,
+  type Outcome,
+} from './outcome.js';
+import { announceOutcome, cancelAnnouncement, resumeAfterWait } from './permit-revalidation.js';
 import type { PolicyBase } from './policy-base.js';
 import { trackParallelBranch, trackWait } from './queue-time.js';
 import { closeScopeAfter, onRunEnd, type Next } from './run.js';
@@ -17,18 +26,21 @@ import { delay, needsTimer, untilAborted } from './wait.js';
 
 export interface NextOptions {
   /** Also cancels this run. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /**
    * Gives this run a deadline, as `timeout(ms)` does. When the time is up, its signal aborts and it
    * rejects with a `TimeoutRejectedError`. The time starts once `after` is over. Default: none.
    */
-  timeoutMs?: number;
+  timeoutMs?: number | undefined;
   /**
    * Waits this many milliseconds, or for this promise, before the run starts. The wait can be
    * cancelled, and counts as queue time, not as the dependency's latency. Default: no wait.
    */
-  after?: number | PromiseLike<unknown>;
-  /** Called once when this run is over: as it settles or, under a stream, when the stream ends. */
+  after?: number | PromiseLike<unknown> | undefined;
+  /**
+   * Called once when this run is over, even if it never started: as it settles or, under a stream,
+   * when the stream ends.
+   */
   onEnd?: (outcome: Outcome) => unknown;
 }
 
@@ -40,12 +52,42 @@ const NEXT_RULES: Rules<NextOptions> = {
 };
 
 /**
+ * The policy may have taken a lock that `onEnd` frees, or have started the work behind `after`. So
+ * bad options still end the run, and leave no promise without a handler.
+ */
+function checkNextOptions(kind: string, options: NextOptions): void {
+  try {
+    checkOptions(`${kind}: next`, options, NEXT_RULES);
+  } catch (error) {
+    const [after, onEnd] = [getProperty(options, 'after'), getProperty(options, 'onEnd')];
+    if (isThenable(after)) Promise.resolve(after).catch(ignore);
+    if (isFunction(onEnd)) notify(onEnd as Hook<Outcome>, thrown(error));
+    throw error;
+  }
+}
+
+export interface CustomRunsOwner extends PolicyBase {
+  /** How many runs, of all the policy's calls, are waiting for a promise. */
+  _queuedRuns: number;
+}
+
+/**
+ * A policy whose runs wait for promises may be a queue, in which the end of one run lets the next
+ * one in. A breaker outside must count the first before the next starts.
+ */
+function announceIfQueued(policy: CustomRunsOwner, context: CallContext): void {
+  if (policy._queuedRuns) announceOutcome(context);
+}
+
+/**
  * Calls a user's `onEnd`. Made outside `_start`, so that an open stream keeps nothing else alive.
  */
-const notifying =
-  (hook: Hook<Outcome>) =>
-  (outcome: Outcome): void =>
-    notify(hook, outcome);
+const endListener =
+  (policy: CustomRunsOwner, context: CallContext, onEnd: Hook<Outcome>) =>
+  (outcome: Outcome): void => {
+    announceIfQueued(policy, context);
+    notify(onEnd, outcome);
+  };
 
 /** The runs that a custom policy starts for one call. */
 export class CustomRuns {
@@ -63,7 +105,7 @@ export class CustomRuns {
   #outcome: Outcome | undefined;
 
   constructor(
-    readonly _policy: PolicyBase,
+    readonly _policy: CustomRunsOwner,
     readonly _next: Next,
     readonly _context: CallContext,
   ) {}
@@ -71,10 +113,10 @@ export class CustomRuns {
   /** The `next` that the policy gets. */
   readonly _start = (options: NextOptions = {}): Promise<unknown> => {
     const context = this._context;
-    checkOptions(`${this._policy._kind}: next`, options, NEXT_RULES);
+    checkNextOptions(this._policy._kind, options);
     const { signal, timeoutMs, after, onEnd } = options;
-    // The policy has answered an earlier run's outcome with another run.
-    if (this.#started) withdrawOutcome(context);
+    // The policy makes another attempt, so an earlier run's outcome may never reach a breaker.
+    if (this.#started) cancelAnnouncement(context);
     let scope: CancelScope | undefined;
     if (signal) {
       scope = new CancelScope(context._scope);
@@ -90,7 +132,7 @@ export class CustomRuns {
     };
     let running = after === undefined ? begin(inner) : this.#beginAfter(after, begin, inner);
     if (scope) running = closeScopeAfter(scope, context, running);
-    if (onEnd) running = onRunEnd(running, context, notifying(onEnd));
+    if (onEnd) running = onRunEnd(running, context, endListener(this._policy, context, onEnd));
     // This also handles a failure that the policy never looks at.
     running.then(
       (value) => this.#onSettled(returned(value), hasBegun),
@@ -124,7 +166,13 @@ export class CustomRuns {
   ): Promise<unknown> {
     if (typeof after !== 'number') {
       // A query builder starts its work each time that `then` is called, so that must happen once.
-      await this.#wait(untilAborted(inner._scope, Promise.resolve(after)));
+      const turn = untilAborted(inner._scope, Promise.resolve(after));
+      this._policy._queuedRuns++;
+      try {
+        await this.#wait(turn);
+      } finally {
+        this._policy._queuedRuns--;
+      }
     } else if (needsTimer(after, this.#started)) {
       await this.#wait(delay(after, inner._scope));
     }
@@ -162,6 +210,7 @@ export class CustomRuns {
 
   #onSettled(run: Outcome, hadBegun: boolean): void {
     if (hadBegun) this.#countRunning(-1);
+    announceIfQueued(this._policy, this._context);
     if (run.threw) this._failed++;
     else this._succeeded++;
     // For a result with no stream there is no telling whether the policy made use of it.

@@ -1,6 +1,6 @@
 import type { CallContext } from './call.js';
 import type { Context } from './context.js';
-import { CustomRuns, type NextOptions } from './custom-runs.js';
+import { CustomRuns, type CustomRunsOwner, type NextOptions } from './custom-runs.js';
 import type { CustomPolicyEvent, Hook } from './events.js';
 import { markFallbackResult } from './fallback-marker.js';
 import { MATCHER, type Matcher } from './matcher.js';
@@ -74,7 +74,8 @@ export function definePolicy<T = unknown, F = never>(
   return new CustomPolicy(definition as PolicyDefinition);
 }
 
-class CustomPolicy extends PolicyBase {
+class CustomPolicy extends PolicyBase implements CustomRunsOwner {
+  _queuedRuns = 0;
   readonly #definition: PolicyDefinition;
 
   constructor(definition: PolicyDefinition) {

@@ -134,9 +134,9 @@ export {
   announceOutcome,
   AnnouncedOutcomes,
   holdPermit,
-  holdsPermit,
+  mayReachBreaker,
   resumeAfterWait,
-  withdrawOutcome,
+  cancelAnnouncement,
   type PermitIssuer,
 } from './permit-revalidation.js';
 export type {

@@ -39,7 +39,7 @@ export class AnnouncedOutcomes {
   }
 
   /**
-   * Resolves when they have all arrived or been withdrawn, or else on the event loop's next turn.
+   * Resolves when they have all arrived or been cancelled, or else on the event loop's next turn.
    */
   _whenRecorded(scope: CancelToken | undefined): Promise<unknown> {
     return waitFor(scope, (resolve) => {
@@ -64,7 +64,7 @@ export class AnnouncedOutcomes {
  */
 export class HeldPermit {
   /** The contexts at which an outcome has been announced to this permit's issuer. */
-  private _announcedAt: CallContext[] | undefined = undefined;
+  private _announcedAt: Set<CallContext> | undefined = undefined;
 
   constructor(
     private readonly _issuer: PermitIssuer,
@@ -82,15 +82,17 @@ export class HeldPermit {
 
   _announce(context: CallContext): void {
     for (const held of this._around(context)) {
-      (held._announcedAt ??= []).push(context);
+      (held._announcedAt ??= new Set()).add(context);
       held._issuer._announced._permits.add(held);
     }
   }
 
-  _withdraw(context: CallContext): void {
+  _cancelAnnouncement(context: CallContext): void {
     for (const held of this._around(context)) {
-      held._announcedAt = held._announcedAt?.filter((at) => !at._isWithin(context));
-      if (!held._announcedAt?.length) held._issuer._announced._remove(held);
+      for (const at of held._announcedAt ?? []) {
+        if (at._isWithin(context)) held._announcedAt?.delete(at);
+      }
+      if (!held._announcedAt?.size) held._issuer._announced._remove(held);
     }
   }
 
@@ -142,19 +144,36 @@ export function holdPermit(
   return (context._call._latestPermit = new HeldPermit(issuer, permit, context, earlier));
 }
 
-/** Whether a breaker may be waiting for this call's outcome. */
-export const holdsPermit = (context: CallContext): boolean => !!context._call._latestPermit;
+/** Whether a breaker may be waiting for the outcome of a run at this context. */
+export const mayReachBreaker = ({ _call: call }: CallContext): boolean =>
+  !!(call._latestPermit ?? call._parent);
+
+/** The contexts that a run's outcome may go to: its own, its parents', and those that share it. */
+function recipientsOf(context: CallContext): Iterable<CallContext> {
+  if (!mayReachBreaker(context)) return [];
+  const found = new Set([context]);
+  for (const recipient of found) {
+    for (let current: CallContext | undefined = recipient; current; current = current._outer) {
+      current._sharedWith?.forEach((sharer) => found.add(sharer));
+    }
+    if (recipient._call._parent) found.add(recipient._call._parent);
+  }
+  return found;
+}
 
 /** For a policy that lets a queued call in because the run at `context` has ended. */
-export const announceOutcome = (context: CallContext): void =>
-  latestPermit(context)?._announce(context);
+export function announceOutcome(context: CallContext): void {
+  for (const recipient of recipientsOf(context)) latestPermit(recipient)?._announce(recipient);
+}
 
 /**
- * For a policy that goes on with the call, and does not pass on the outcome of the run at
+ * For a policy that makes another attempt, and does not pass on the outcome of the run at
  * `context`.
  */
-export const withdrawOutcome = (context: CallContext): void =>
-  latestPermit(context)?._withdraw(context);
+export function cancelAnnouncement(context: CallContext): void {
+  for (const recipient of recipientsOf(context))
+    latestPermit(recipient)?._cancelAnnouncement(recipient);
+}
 
 /**
  * Goes on with a call that has waited, in place of `next(context)`. Each breaker around it whose

@@ -6,8 +6,8 @@ import {
   COUNT,
   DURATION,
   FUNCTION,
-  holdsPermit,
   LIMIT,
+  mayReachBreaker,
   onRunEnd,
   resumeAfterWait,
   shorthand,
@@ -156,7 +156,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   }
 
   #holdSlot(running: Promise<unknown>, context: CallContext): Promise<unknown> {
-    if (context._call._streaming ?? holdsPermit(context))
+    if (context._call._streaming ?? mayReachBreaker(context))
       return this.#holdUntilEnd(running, context);
     // Other calls need no context when they end, so they share two handlers and allocate none.
     return running.then(this.#onValue, this.#onError);

@@ -248,3 +248,14 @@ it.each([
   expect([error.constructor, error.message]).toEqual([Class, `own: next: ${message}`]);
   expect(action).not.toHaveBeenCalled();
 });
+
+it('bad options still end the run, and leave no promise unhandled', async () => {
+  const [onEnd, unhandled] = [vi.fn(), vi.fn()];
+  process.once('unhandledRejection', unhandled);
+  const policy = own((next) => next({ timeoutMs: NaN, after: Promise.reject(boom), onEnd }));
+  const { error } = await policy.executeAndCapture(() => {});
+  await tick();
+  process.off('unhandledRejection', unhandled);
+  expect(error).toBeInstanceOf(RangeError);
+  expect([onEnd.mock.calls, unhandled.mock.calls]).toEqual([[[{ threw: true, error }]], []]);
+});

@@ -1,8 +1,16 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { circuitBreaker, executeStream, reconfigure, timeout, wrap } from 'lorikeet';
+import {
+  circuitBreaker,
+  consecutiveFailures,
+  definePolicy,
+  executeStream,
+  reconfigure,
+  timeout,
+  wrap,
+} from 'lorikeet';
 import { sharedBulkhead } from 'lorikeet/redis';
 import { describe, expect, it, vi } from 'vitest';
-import { record, track, typesOf } from '../support/calls.js';
+import { held, record, track, typesOf } from '../support/calls.js';
 import {
   CLIENTS,
   connect,
@@ -46,6 +54,24 @@ describe('a shared bulkhead', () => {
     expect(await repeat(3, () => fail(a))).toEqual(['failed', 'failed', 'failed']);
     expect(await a.sync()).toBe(true);
     expect(await succeed(b)).toBe('ok');
+  });
+
+  it('starts no queued call if the failure that freed its slot opens the circuit', async () => {
+    // While Redis is down, a freed slot is handed on with no round trip in between.
+    const down = { eval: () => Promise.reject(new Error('down')) };
+    const redis = { ...down, evalsha: down.eval, get() {}, psetex() {}, del() {} };
+    const slots = bulkheadOn(redis, { queue: 1 });
+    const layers = Array.from({ length: 10 }, () =>
+      definePolicy({ kind: 'own', run: (next) => next() }),
+    );
+    const policy = wrap(circuitBreaker({ trip: consecutiveFailures(1) }), ...layers, slots);
+    const action = held();
+    const calls = [0, 1].map(() => policy.execute(action).catch((error) => error.code));
+    await until(() => action.runs.length === 1 && slots.queued === 1);
+    action.runs[0].reject(new Error('failed'));
+    await until(() => !slots.queued);
+    for (const run of action.runs) run.resolve();
+    expect([await calls[1], action.runs.length]).toEqual(['LORIKEET_CIRCUIT_OPEN', 1]);
   });
 
   it('says why it rejects, and describes itself', async () => {

@@ -1,4 +1,5 @@
 import {
+  cancelAnnouncement,
   dependsOn,
   errorOrValue,
   forgetNestedFallbacks,
@@ -11,7 +12,6 @@ import {
   setAttribute,
   thrown,
   unwrap,
-  withdrawOutcome,
   type CallContext,
   type GiveUpEvent,
   type Next,
@@ -154,7 +154,7 @@ export class FailoverExecution {
           outcome,
         });
       } else {
-        withdrawOutcome(context);
+        cancelAnnouncement(context);
         to = this._createAttempt(choice);
         wasEjected = choice._isEjected();
         const step = { from: from._targetName, target: to._targetName, outcome };

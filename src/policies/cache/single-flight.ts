@@ -78,7 +78,8 @@ export class RunningLoads {
 export class Load {
   readonly _scope = new CancelScope();
   readonly _context: CallContext;
-  readonly _waiters = new Set<(loaded: LoadResult) => LoadDelivery>();
+  /** The function that wakes each waiting call, and that call's context. */
+  readonly _waiters = new Map<(loaded: LoadResult) => LoadDelivery, CallContext>();
   /** Set when its value is stored. From then on it is not aborted, even if no call waits for it. */
   _stored = false;
   /**
@@ -101,6 +102,7 @@ export class Load {
     readonly _isRefresh: boolean,
   ) {
     this._context = starter._derive(this._scope);
+    this._context._sharedWith = this._waiters;
     this.#starter = starter;
     this.#loads = loads;
     this.#joinableUntil = now() + maxShareMs;
@@ -127,7 +129,7 @@ export class Load {
         resolveWaiting(delivery);
         return delivery;
       };
-      this._waiters.add(waiter);
+      this._waiters.set(waiter, context);
       return (reason, timedOutCall) => {
         this._waiters.delete(waiter);
         // If the last call left because it timed out, a breaker inside the cache must see that as a
@@ -153,7 +155,9 @@ export class Load {
   _deliver(loaded: LoadResult): boolean {
     this._close();
     this.#loads._remove(this);
-    return [...this._waiters].map((waiter) => waiter(loaded)).includes(loaded);
+    // User code may keep the load's context, which must not keep the other calls alive.
+    this._context._sharedWith = undefined;
+    return [...this._waiters.keys()].map((waiter) => waiter(loaded)).includes(loaded);
   }
 
   /** Makes the load no longer current. Returns whether it was current until now. */

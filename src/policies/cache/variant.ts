@@ -21,7 +21,7 @@ export interface CacheVariant {
   _viewOf(store: CacheStore): StoreView;
 }
 
-export const CACHE_VARIANT: CallAttribute<CacheVariant | undefined> = 'cacheAsker';
+export const CACHE_VARIANT: CallAttribute<CacheVariant | undefined> = 'cacheVariant';
 
 /**
  * For a call that bypasses the cache but may make its entries wrong, such as a PUT. It waits for
@@ -32,4 +32,4 @@ export type InvalidateOnWrite = (
   cache: { invalidate(key: string): Promise<boolean> },
 ) => Promise<unknown>;
 
-export const INVALIDATE_ON_WRITE: CallAttribute<InvalidateOnWrite> = 'cachePasserBy';
+export const INVALIDATE_ON_WRITE: CallAttribute<InvalidateOnWrite> = 'cacheInvalidateOnWrite';

@@ -6,6 +6,7 @@
 // losers can be aborted without touching the winner, whose body may still be streaming.
 import {
   abortError,
+  cancelAnnouncement,
   CancelScope,
   capture,
   closeScope,
@@ -16,7 +17,6 @@ import {
   trackBranch,
   unregister,
   unwrap,
-  withdrawOutcome,
   type AbortRegistration,
   type CallContext,
   type GiveUpEvent,
@@ -126,7 +126,7 @@ export class HedgeRace {
     if (isFault) await this.#hedge(failure._outcome);
     // This comes after the hedge, so that `onHedge` can still read the body of a failed response.
     if (unwanted) this.#discard(unwanted);
-    if (!this.#isIdle) withdrawOutcome(failure._context);
+    if (!this.#isIdle) cancelAnnouncement(failure._context);
     this.#failIfIdle();
   }
 

@@ -1,5 +1,6 @@
 import {
   allErrorsExcept,
+  cancelAnnouncement,
   capture,
   checkOptions,
   COUNT,
@@ -20,7 +21,6 @@ import {
   trackWait,
   untilAborted,
   unwrap,
-  withdrawOutcome,
   type Awaitable,
   type CallContext,
   type Fixed,
@@ -170,7 +170,7 @@ export class RetryPolicy extends PolicyBase {
           break;
         }
         // A breaker outside will not see this fault. See engine/permit-revalidation.ts.
-        withdrawOutcome(context);
+        cancelAnnouncement(context);
         const event = { type: 'retry', attempt, delayMs: decision, outcome } as const;
         await this._emitAndRunHook(context, event, this.#onRetry);
       } finally {

@@ -6,4 +6,4 @@ import type { CallAttribute } from '../../engine/index.js';
  * that outcome applies to one target only, so the retry need not wait for all of it.
  */
 export const NEXT_TARGET_AVAILABLE: CallAttribute<{ _errorOrValue: unknown; _inMs: number }> =
-  'elsewhere';
+  'nextTargetAvailable';

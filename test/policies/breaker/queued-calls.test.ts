@@ -2,14 +2,15 @@
 import * as lorikeet from 'lorikeet';
 import { describe, expect, it, vi } from 'vitest';
 import { boom } from '../../support/breaker.js';
-import { held, track } from '../../support/calls.js';
+import { failing, held, track } from '../../support/calls.js';
 import { leftovers, RUNNERS, silentLogger } from '../../support/catalogue.js';
 import { tick, useFakeClock } from '../../support/clock.js';
 import { customRetry } from '../../support/custom-policies.js';
 import { consume, fed } from '../../support/streams.js';
 
 const { adaptiveBulkhead, bulkhead, circuitBreaker, consecutiveFailures, definePolicy } = lorikeet;
-const { executeStream, failover, fallback, handleAll, handleWhen, hedge, logging } = lorikeet;
+const { cache, executeStream, failover, fallback, handleAll, handleWhen, hedge, logging } =
+  lorikeet;
 const { rateLimit, retry, timeout, waitAndRetry, wrap } = lorikeet;
 
 useFakeClock();
@@ -25,6 +26,20 @@ async function microtasks(count) {
 
 /** A policy that passes every outcome on, once `pause()` has ended. */
 const pausing = (pause) => definePolicy({ kind: 'pausing', run: (next) => next().finally(pause) });
+
+/** A queue of a user's own, which frees its lock in `onEnd` or else when the run settles. */
+function mutex(freesInOnEnd) {
+  let tail = Promise.resolve();
+  return definePolicy({
+    kind: 'mutex',
+    run(next) {
+      const after = tail;
+      let free;
+      tail = new Promise((resolve) => (free = resolve));
+      return freesInOnEnd ? next({ after, onEnd: () => free() }) : next({ after }).finally(free);
+    },
+  });
+}
 
 /** Starts one call that holds the slot and one that queues. */
 async function twoCalls(policy, options) {
@@ -74,6 +89,8 @@ describe('the queued call is rejected', () => {
 
   it.each([
     ['an adaptive bulkhead', () => adaptiveBulkhead({ max: 1, queue: 9 })],
+    ['a custom policy that frees a lock in onEnd', () => mutex(true)],
+    ['a custom policy that frees a lock as its run settles', () => mutex(false)],
     [
       'a rate limit that refunds the failure',
       () => rateLimit({ limit: 1, perMs: 1e6, queue: 9, actualCost: () => 0 }),
@@ -114,6 +131,35 @@ describe('the queued call is rejected', () => {
     for (const run of runs) run.reject(boom);
     await tick();
     expect([runs.length, queued.error.code, queuedAction.mock.calls]).toEqual([2, OPEN, []]);
+  });
+
+  it('when the failure is that of a shared load whose first caller has left', async () => {
+    const policy = wrap(touchy(), ...loggers(5), cache({ ttlMs: 100 }), oneSlot());
+    const [action, caller] = [held(), new AbortController()];
+    track(policy.execute(action, { cacheKey: 'a', signal: caller.signal }));
+    track(policy.execute(action, { cacheKey: 'a' }));
+    const queued = track(policy.execute(action, { cacheKey: 'b' }));
+    await tick();
+    caller.abort();
+    await tick();
+    action.runs[0].reject(boom);
+    await microtasks(1_000);
+    expect([action.runs.length, queued.error?.code]).toEqual([1, OPEN]);
+  });
+
+  it('when the failure is that of a call nested in the breaker', async () => {
+    const [breaker, slots, action] = [touchy(), oneSlot(), held()];
+    track(wrap(breaker, ...loggers(5)).execute((parent) => slots.execute(action, { parent })));
+    const queued = track(wrap(breaker, slots).execute(action));
+    action.runs[0].reject(boom);
+    await microtasks(1_000);
+    expect([action.runs.length, queued.error?.code]).toEqual([1, OPEN]);
+  });
+
+  it('when a policy in between turns a success into a failure', async () => {
+    const strict = definePolicy({ kind: 'strict', run: (next) => next().then(failing(boom)) });
+    const policy = wrap(touchy(), ...loggers(5), strict, oneSlot());
+    expect(await fateOfQueued(policy, (run) => run.resolve('invalid'))).toEqual(REJECTED);
   });
 
   it('when a stream fails after its first item', async () => {
@@ -164,6 +210,17 @@ describe('the queued call runs with no timer', () => {
   ])('when %s in between makes another attempt', async (_name, between) => {
     const { runs, queued } = await twoCalls(wrap(touchy(), between(), oneSlot()));
     runs[0].reject(boom);
+    await microtasks(1_000);
+    expect(queued.value).toBe('ran');
+  });
+
+  it('when a retry inside a shared load makes another attempt', async () => {
+    const policy = wrap(touchy(), cache({ ttlMs: 100 }), retry(1), oneSlot());
+    const action = held();
+    for (let i = 0; i < 2; i++) track(policy.execute(action, { cacheKey: 'a' }));
+    const queued = track(policy.execute(() => 'ran', { cacheKey: 'b' }));
+    await tick();
+    action.runs[0].reject(boom);
     await microtasks(1_000);
     expect(queued.value).toBe('ran');
   });
