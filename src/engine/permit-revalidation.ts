@@ -29,22 +29,33 @@ export interface PermitIssuer<Permit = unknown> {
   _run(next: Next, context: CallContext): Promise<unknown>;
 }
 
-/** The outcomes that are on their way to one breaker, and the calls that wait for them. */
+/**
+ * The outcomes that are on their way to one breaker, and the calls that wait for them. A partition
+ * may hold many breakers, so nothing is allocated until there are any.
+ */
 export class AnnouncedOutcomes {
-  readonly _permits = new Set<HeldPermit>();
-  #wakers: (() => void)[] = [];
+  private _pending: { _permits: Set<HeldPermit>; _wakers: (() => void)[] } | undefined = undefined;
+
+  _add(permit: HeldPermit): void {
+    this._pending ??= { _permits: new Set(), _wakers: [] };
+    this._pending._permits.add(permit);
+  }
 
   _remove(permit: HeldPermit): void {
-    if (this._permits.delete(permit) && !this._permits.size) this.#wakeAll();
+    const permits = this._pending?._permits;
+    if (permits?.delete(permit) && !permits.size) this._wakeAll();
   }
 
   /**
-   * Resolves when they have all arrived or been cancelled, or else on the event loop's next turn.
+   * Resolves when they have all been recorded or cancelled, or else on the event loop's next turn.
+   * Gives nothing if there are none.
    */
-  _whenRecorded(scope: CancelToken | undefined): Promise<unknown> {
+  _whenRecorded(scope: CancelToken | undefined): Promise<unknown> | undefined {
+    const wakers = this._pending?._wakers;
+    if (!wakers) return undefined;
     return waitFor(scope, (resolve) => {
-      const stopTimer = startTimer(0, () => this.#wakeAll());
-      this.#wakers.push(() => {
+      const stopTimer = startTimer(0, () => this._wakeAll());
+      wakers.push(() => {
         stopTimer();
         resolve(undefined);
       });
@@ -52,9 +63,10 @@ export class AnnouncedOutcomes {
     });
   }
 
-  #wakeAll(): void {
-    this._permits.clear();
-    for (const wake of this.#wakers.splice(0)) wake();
+  private _wakeAll(): void {
+    const wakers = this._pending?._wakers ?? [];
+    this._pending = undefined;
+    for (const wake of wakers) wake();
   }
 }
 
@@ -83,7 +95,7 @@ export class HeldPermit {
   _announce(context: CallContext): void {
     for (const held of this._around(context)) {
       (held._announcedAt ??= new Set()).add(context);
-      held._issuer._announced._permits.add(held);
+      held._issuer._announced._add(held);
     }
   }
 
@@ -98,9 +110,8 @@ export class HeldPermit {
 
   _resume(next: Next, context: CallContext): Promise<unknown> {
     const recordings = this._around(context)
-      .map((held) => held._issuer._announced)
-      .filter((announced) => announced._permits.size)
-      .map((announced) => announced._whenRecorded(context._scope));
+      .map((held) => held._issuer._announced._whenRecorded(context._scope))
+      .filter((recording) => !!recording);
     if (!recordings.length) return this._revalidate(next, context);
     return Promise.all(recordings).then(() => this._revalidate(next, context));
   }

@@ -155,31 +155,33 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     });
   }
 
+  /** Frees the slot when the run is over. `onRunEnd` makes closures, which only a stream needs. */
   #holdSlot(running: Promise<unknown>, context: CallContext): Promise<unknown> {
-    if (context._call._streaming ?? mayReachBreaker(context))
-      return this.#holdUntilEnd(running, context);
-    // Other calls need no context when they end, so they share two handlers and allocate none.
-    return running.then(this.#onValue, this.#onError);
+    if (context._call._streaming) return this.#holdForStream(running, context);
+    if (!mayReachBreaker(context)) return running.then(this.#onPlainValue, this.#onPlainError);
+    return running.then(this.#onValue.bind(this, context), this.#onError.bind(this, context));
   }
 
-  #holdUntilEnd(running: Promise<unknown>, context: CallContext): Promise<unknown> {
-    return onRunEnd(running, context, () => {
-      if (this.#queue._size) announceOutcome(context);
-      this.#freeSlot();
-    });
+  #holdForStream(running: Promise<unknown>, context: CallContext): Promise<unknown> {
+    return onRunEnd(running, context, () => this.#freeSlot(context));
   }
 
-  readonly #onValue = (value: unknown): unknown => {
-    this.#freeSlot();
+  // A call with no breaker to tell needs no context at its end, so all such calls share these.
+  readonly #onPlainValue = (value: unknown): unknown => this.#onValue(undefined, value);
+  readonly #onPlainError = (error: unknown): never => this.#onError(undefined, error);
+
+  #onValue(context: CallContext | undefined, value: unknown): unknown {
+    this.#freeSlot(context);
     return value;
-  };
+  }
 
-  readonly #onError = (error: unknown): never => {
-    this.#freeSlot();
+  #onError(context: CallContext | undefined, error: unknown): never {
+    this.#freeSlot(context);
     throw error;
-  };
+  }
 
-  #freeSlot(): void {
+  #freeSlot(context: CallContext | undefined): void {
+    if (context && this.#queue._size) announceOutcome(context);
     this.#active--;
     this.#queue._advance();
   }

@@ -18,7 +18,6 @@ import {
   now,
   OBJECT,
   resolveOption,
-  runAction,
   serviceClock,
   SIZE,
   StatefulPolicy,
@@ -195,13 +194,12 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   _runAdmitted(next: Next, context: CallContext, permit: CircuitPermit): Promise<unknown> {
     const { slowCallMs } = this._circuit._trip._settings;
     const slowAt = slowCallMs && serviceClock(context) + slowCallMs;
-    // A call that waits has its permit checked again. With only the action inside, it cannot wait.
-    const held = next === runAction ? undefined : holdPermit(context, this, permit);
+    const held = holdPermit(context, this, permit);
     const isProbe = permit._overdueAt !== undefined;
     const { _inFlight: inFlight } = this._circuit._counter;
     const sequence = inFlight?._onStart() ?? 0;
     const record: RecordOutcome = (classification, outcome, committedAt) => {
-      held?._release();
+      held._release();
       inFlight?._onEnd(sequence);
       if (
         classification === 'success' &&

@@ -147,9 +147,9 @@ describe('the queued call is rejected', () => {
     expect([action.runs.length, queued.error?.code]).toEqual([1, OPEN]);
   });
 
-  it('when the failure is that of a call nested in the breaker', async () => {
+  it.each([0, 5])('when the failure is that of a call nested %i layers in', async (depth) => {
     const [breaker, slots, action] = [touchy(), oneSlot(), held()];
-    track(wrap(breaker, ...loggers(5)).execute((parent) => slots.execute(action, { parent })));
+    track(wrap(breaker, ...loggers(depth)).execute((parent) => slots.execute(action, { parent })));
     const queued = track(wrap(breaker, slots).execute(action));
     action.runs[0].reject(boom);
     await microtasks(1_000);
