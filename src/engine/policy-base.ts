@@ -9,11 +9,11 @@ import { dependsOnFallback, markNestedFallback, unmarkFallbackResult } from './f
 import type { FailurePredicate } from './matcher.js';
 import { notify } from './notify.js';
 import { check, FUNCTION, objectWithMethod } from './options.js';
-import { capture, isFunction, isObject, returned, thrown, type Outcome } from './outcome.js';
+import { capture, returned, thrown, type Outcome } from './outcome.js';
 import type { AnyPolicy, CaptureResult, Policy, PolicyDescription, PolicyWrap } from './policy.js';
 import { trackBranch } from './queue-time.js';
 import { closeScopeAfter, runAction, runPolicy, type Intercepted, type Next } from './run.js';
-import type { SettingRules, Settings } from './settings.js';
+import { describeSetting, type SettingRules, type Settings } from './settings.js';
 
 export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 
@@ -243,16 +243,6 @@ export abstract class PolicyBase implements Policy {
       (error: unknown) => react(thrown(error)),
     );
   }
-}
-
-/** A setting as plain data. A backoff, trip or budget is shown as its own `_settings`. */
-function describeSetting(setting: unknown): unknown {
-  const value = (setting as { _settings?: object } | null | undefined)?._settings ?? setting;
-  if (isFunction(value)) return 'function';
-  if (Array.isArray(value)) return value.map(describeSetting);
-  if (!isObject(value)) return value;
-  const entries = Object.entries(value).filter(([, item]) => item !== undefined);
-  return Object.fromEntries(entries.map(([key, item]) => [key, describeSetting(item)]));
 }
 
 /** Tells the parent that a nested call is in flight, and whether it ends in a fallback result. */

@@ -1,5 +1,6 @@
-// What a policy tells `reconfigure` about its settings, which are its options with defaults filled
-// in.
+// A policy's settings are its options with the defaults filled in. This is how `describe()` shows
+// them, and what a policy tells `reconfigure` about them.
+import { isFunction, isObject } from './outcome.js';
 
 export type Settings = Readonly<Record<string, unknown>>;
 
@@ -38,3 +39,13 @@ export interface PartKind {
 
 /** By the `kind` that `describe()` shows. */
 export type PartKinds = Readonly<Record<string, PartKind>>;
+
+/** A setting as plain data. A backoff, trip or budget is shown as its own `_settings`. */
+export function describeSetting(setting: unknown): unknown {
+  const value = (setting as { _settings?: object } | null | undefined)?._settings ?? setting;
+  if (isFunction(value)) return 'function';
+  if (Array.isArray(value)) return value.map(describeSetting);
+  if (!isObject(value)) return value;
+  const entries = Object.entries(value).filter(([, item]) => item !== undefined);
+  return Object.fromEntries(entries.map(([key, item]) => [key, describeSetting(item)]));
+}
