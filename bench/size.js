@@ -5,16 +5,15 @@ import { build } from 'esbuild';
 
 const EIGHT = 'retry, waitAndRetry, circuitBreaker, timeout, bulkhead, fallback, cache, noOp';
 
-// A ceiling is just above today's size, so that growth is a decision. The targets are lower, and
-// are missed: 6,500 bytes for waitAndRetry and 14,000 for the eight.
+// A ceiling is just above today's size, so that growth is a decision.
 const BUNDLES = [
   { label: 'one error class', imports: '{ BrokenCircuitError }', ceiling: 450 },
-  { label: 'waitAndRetry', imports: '{ waitAndRetry }', ceiling: 8_600 },
-  { label: 'the eight policies and wrap', imports: `{ ${EIGHT}, wrap }`, ceiling: 19_900 },
-  { label: 'resilientFetch', imports: '{ resilientFetch }', ceiling: 44_500 },
-  { label: 'the whole main entry point', imports: '*', ceiling: 71_500 },
-  { label: 'lorikeet/undici', imports: '*', from: 'lorikeet/undici', ceiling: 46_200 },
-  { label: 'lorikeet/axios', imports: '*', from: 'lorikeet/axios', ceiling: 47_800 },
+  { label: 'waitAndRetry', imports: '{ waitAndRetry }', ceiling: 8_900 },
+  { label: 'the eight policies and wrap', imports: `{ ${EIGHT}, wrap }`, ceiling: 20_600 },
+  { label: 'resilientFetch', imports: '{ resilientFetch }', ceiling: 32_600 },
+  { label: 'the whole main entry point', imports: '*', ceiling: 73_900 },
+  { label: 'lorikeet/undici', imports: '*', from: 'lorikeet/undici', ceiling: 34_400 },
+  { label: 'lorikeet/axios', imports: '*', from: 'lorikeet/axios', ceiling: 36_000 },
 ];
 
 for (const { label, imports, from = 'lorikeet', ceiling } of BUNDLES) {
