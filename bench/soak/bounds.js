@@ -60,7 +60,7 @@ const CASES = {
     return overfill(sharedBulkhead({ redis, name: 'soak', limit: 10, queue: QUEUE }), measure);
   },
 
-  async "an observing rateLimit's imagined queue"(measure) {
+  async "an observing rateLimit's shadow queue"(measure) {
     const options = { limit: 1, perMs: 1_000, queue: Infinity, observeOnly: true };
     const policy = lorikeet.rateLimit(options);
     let ran = 0;

@@ -11,9 +11,9 @@ const TIME_LIMIT_MINUTES = 20;
 
 if (!globalThis.gc) throw new Error('The soak needs node --expose-gc. Run it with: npm run soak');
 
-const strays = new Counts();
-process.on('unhandledRejection', (error) => strays.add(`${error}`));
-process.on('warning', (warning) => strays.add(`${warning}`));
+const surprises = new Counts();
+process.on('unhandledRejection', (error) => surprises.add(`${error}`));
+process.on('warning', (warning) => surprises.add(`${warning}`));
 // Unreferenced: if a call never settles and nothing else is pending, Node exits by itself with 13.
 setTimeout(() => {
   check(false, 'the run ends', `still going after ${TIME_LIMIT_MINUTES} minutes`);
@@ -27,7 +27,7 @@ for (const name of chosen) {
   if (!PARTS[name]) throw new Error(`No part "${name}"; there are ${Object.keys(PARTS)}`);
   const startedAt = performance.now();
   await PARTS[name](seeded(1));
-  check(strays.size === 0, 'no unhandled rejection or warning', strays);
+  check(surprises.size === 0, 'no unhandled rejection or warning', surprises);
   console.log(`  took ${((performance.now() - startedAt) / 1_000).toFixed(1)} s\n`);
 }
 console.log(`The soak ${process.exitCode ? 'FAILED' : 'passed'} on Node ${process.version}.`);

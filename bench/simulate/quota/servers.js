@@ -82,13 +82,13 @@ export const DIALECTS = {
 };
 
 /** A refusal that no quota accounts for, and no pace would avoid. */
-const STRAY = { refused: true, nextMs: 1_000 };
+const SPURIOUS = { refused: true, nextMs: 1_000 };
 
 /**
  * A server with a quota. It counts a request when that arrives, and refuses at once. `changes` are
- * `[ms, limit]`. Each way over the network takes half of `roundTripMs` on average. A call that finds
- * no idle connection takes `connectMs` more, so that later calls may overtake it. `strays` is the
- * part of all calls that it refuses at random.
+ * `[ms, limit]`. Each way over the network takes half of `roundTripMs` on average. A call that
+ * finds no idle connection takes `connectMs` more, so that later calls may overtake it.
+ * `spuriousRate` is the part of all calls that it refuses at random.
  */
 export class QuotaServer {
   /** When each request that it served, and each that it refused, arrived. */
@@ -121,14 +121,14 @@ export class QuotaServer {
 
   call = () =>
     new Promise((resolve) => {
-      const { dialect, roundTripMs, workMs, connectMs, strays = 0 } = this.#setting;
+      const { dialect, roundTripMs, workMs, connectMs, spuriousRate = 0 } = this.#setting;
       const tripMs = () => logNormal(roundTripMs / 2)(this.#random);
       const isCold = connectMs && !this.#idleConnections;
       if (this.#idleConnections) this.#idleConnections--;
       const setUpMs = isCold ? logNormal(connectMs)(this.#random) : 0;
       setTimeout(() => {
-        const isStray = strays > 0 && this.#random() < strays;
-        const state = isStray ? STRAY : this.#take(performance.now());
+        const isSpurious = spuriousRate > 0 && this.#random() < spuriousRate;
+        const state = isSpurious ? SPURIOUS : this.#take(performance.now());
         (state.refused ? this.refused : this.served).push(performance.now());
         const status = !state.refused ? 200 : dialect === 'GitHub' ? 403 : 429;
         const answer = { status, headers: DIALECTS[dialect](state) };

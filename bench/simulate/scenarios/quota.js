@@ -28,10 +28,10 @@ const LOADS = [
 ];
 
 /** A server with no quota to speak of, which refuses one call in ten at random. */
-const STRAYS = {
+const SPURIOUS_REFUSALS = {
   limit: 100_000,
   kind: 'fixed window',
-  strays: 0.1,
+  spuriousRate: 0.1,
   calls: 10_000,
   workers: 20,
 };
@@ -78,8 +78,8 @@ function targetsOf(load, results) {
   ];
 }
 
-async function strays(seed, dialect) {
-  const setting = { ...SERVER, ...STRAYS, seed, dialect };
+async function spuriousRefusals(seed, dialect) {
+  const setting = { ...SERVER, ...SPURIOUS_REFUSALS, seed, dialect };
   const [limited, alone] = [await trial(setting), await trial(setting, retryAlone)];
   const name = `Random 429s, ${dialect}: time, of that with retry alone`;
   return atMost(name, limited.time / alone.time, MOST_SLOWDOWN[dialect], times);
@@ -148,7 +148,7 @@ export async function quota(seed) {
     }
     targets.push(...targetsOf(load, results));
   }
-  for (const dialect of WITHOUT_QUOTA_HEADERS) targets.push(await strays(seed, dialect));
+  for (const dialect of WITHOUT_QUOTA_HEADERS) targets.push(await spuriousRefusals(seed, dialect));
   const title =
     'A quota that nobody configured: the worst of a fixed window, a sliding window and a token bucket';
   return { title, rows, targets, chart: await draw(seed) };
