@@ -26,16 +26,18 @@ function slidingWindow(quota) {
   return { look, take };
 }
 
+/** It holds `limit` tokens, or `burst` if that is given. nginx's `limit_req` holds one by default. */
 function tokenBucket(quota) {
-  let tokens = quota.limit;
+  const size = () => quota.burst ?? quota.limit;
+  let tokens = size();
   let asOf = 0;
   const look = (now) => {
     const msPerToken = quota.windowMs / quota.limit;
-    tokens = Math.min(quota.limit, tokens + (now - asOf) / msPerToken);
+    tokens = Math.min(size(), tokens + (now - asOf) / msPerToken);
     asOf = now;
     const remaining = Math.floor(tokens + 1e-9);
     const msUntil = (wanted) => (wanted - tokens) * msPerToken;
-    return { remaining, nextMs: msUntil(remaining + 1), wholeMs: msUntil(quota.limit) };
+    return { remaining, nextMs: msUntil(remaining + 1), wholeMs: msUntil(size()) };
   };
   return { look, take: (now) => look(now).remaining > 0 && --tokens > -1 };
 }
@@ -78,11 +80,20 @@ export const DIALECTS = {
     'x-ratelimit-reset-requests': duration(wholeMs),
   }),
   'Retry-After only': (state) => ({ ...retryAfter(state) }),
+  'retry-after-ms only': ({ refused, nextMs }) =>
+    refused ? { 'retry-after-ms': `${Math.ceil(nextMs)}` } : {},
   'no headers': () => ({}),
 };
 
-/** A refusal that no quota accounts for, and no pace would avoid. */
-const SPURIOUS = { refused: true, nextMs: 1_000 };
+/** What a refusal that no quota accounts for asks for, in the dialects that can ask. */
+const SPURIOUS_WAIT_MS = 1_000;
+
+/** Such a refusal comes from a proxy or an overloaded host, which knows nothing of the quota. */
+function spuriousRefusal(dialect) {
+  const state = { refused: true, nextMs: SPURIOUS_WAIT_MS };
+  const saysWait = dialect.endsWith('only');
+  return { status: 429, headers: saysWait ? DIALECTS[dialect](state) : {} };
+}
 
 /**
  * A server with a quota. It counts a request when that arrives, and refuses at once. `changes` are
@@ -108,15 +119,23 @@ export class QuotaServer {
   }
 
   #freshQuota() {
-    const { kind, limit, windowMs, changes = [] } = this.#setting;
-    const quota = { limit, windowMs };
+    const { kind, limit, windowMs, burst, changes = [] } = this.#setting;
+    const quota = { limit, windowMs, burst };
     const { take, look } = KINDS[kind](quota, this.#phaseMs);
     return (now) => {
       quota.limit = changes.findLast(([ms]) => ms <= now)?.[1] ?? limit;
       const refused = !take(now);
-      const state = look(now);
-      return { ...quota, ...state, remaining: Math.max(0, state.remaining), refused };
+      const { remaining, nextMs, wholeMs } = look(now);
+      const left = Math.max(0, remaining);
+      return { limit: quota.limit, windowMs, remaining: left, nextMs, wholeMs, refused };
     };
+  }
+
+  #answer() {
+    const { dialect } = this.#setting;
+    const state = this.#take(performance.now());
+    const status = !state.refused ? 200 : dialect === 'GitHub' ? 403 : 429;
+    return { status, headers: DIALECTS[dialect](state) };
   }
 
   call = () =>
@@ -128,11 +147,10 @@ export class QuotaServer {
       const setUpMs = isCold ? logNormal(connectMs)(this.#random) : 0;
       setTimeout(() => {
         const isSpurious = spuriousRate > 0 && this.#random() < spuriousRate;
-        const state = isSpurious ? SPURIOUS : this.#take(performance.now());
-        (state.refused ? this.refused : this.served).push(performance.now());
-        const status = !state.refused ? 200 : dialect === 'GitHub' ? 403 : 429;
-        const answer = { status, headers: DIALECTS[dialect](state) };
-        const busyMs = state.refused ? 0 : logNormal(workMs)(this.#random);
+        const answer = isSpurious ? spuriousRefusal(dialect) : this.#answer();
+        const isServed = answer.status === 200;
+        (isServed ? this.served : this.refused).push(performance.now());
+        const busyMs = isServed ? logNormal(workMs)(this.#random) : 0;
         setTimeout(() => {
           this.#idleConnections++;
           resolve(answer);
@@ -140,17 +158,30 @@ export class QuotaServer {
       }, setUpMs + tripMs());
     });
 
-  /** The time that `workers` would need for `calls` if they could see into the server. */
-  leastMs(calls, workers) {
-    const { roundTripMs, workMs } = this.#setting;
+  /**
+   * The time that `workers` would need for `calls` if they could see into the server, beginning at
+   * `startMs` with an unused quota. Like any client, they all obey a spurious refusal's wait.
+   */
+  leastMs(calls, workers, startMs = 0) {
+    const { seed, dialect, roundTripMs, workMs, streamMs = 0, spuriousRate = 0 } = this.#setting;
+    const random = seeded(seed + 3_000);
+    const waitMs = dialect.endsWith('only') ? SPURIOUS_WAIT_MS : 0;
     const take = this.#freshQuota();
     const endings = [];
-    let now = 0;
-    for (let i = 0; i < calls; i++) {
-      now = Math.max(now, endings[i - workers] ?? 0);
+    const spuriousAnswersAt = [];
+    let now = startMs;
+    for (let served = 0; served < calls;) {
+      now = Math.max(now, endings[endings.length - workers] ?? 0);
+      while (spuriousAnswersAt[0] <= now) now = Math.max(now, spuriousAnswersAt.shift() + waitMs);
+      if (random() < spuriousRate) {
+        spuriousAnswersAt.push(now + roundTripMs);
+        endings.push(now + roundTripMs);
+        continue;
+      }
       for (let state; (state = take(now)).refused;) now += Math.min(state.nextMs, 100) + 1e-6;
-      endings.push(now + roundTripMs + workMs);
+      endings.push(now + roundTripMs + workMs + streamMs);
+      served++;
     }
-    return endings.at(-1);
+    return endings.at(-1) - startMs;
   }
 }

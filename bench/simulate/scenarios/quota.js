@@ -1,6 +1,6 @@
 import { chart } from '../chart.js';
 import { rateOverTime } from '../measure.js';
-import { DIALECTS, KINDS } from '../quota/servers.js';
+import { KINDS } from '../quota/servers.js';
 import { retryAlone, trial } from '../quota/trial.js';
 import { atLeast, atMost, percent, times, whole } from '../report.js';
 
@@ -127,7 +127,7 @@ export async function quota(seed) {
   const targets = [];
   for (const load of LOADS) {
     const results = [];
-    for (const dialect of Object.keys(DIALECTS)) {
+    for (const dialect of ['IETF', 'GitHub', 'OpenAI', ...WITHOUT_QUOTA_HEADERS]) {
       const byKind = [];
       for (const kind of Object.keys(KINDS)) {
         byKind.push({ dialect, ...(await trial({ ...SERVER, ...load, seed, dialect, kind })) });
