@@ -62,13 +62,19 @@ const itemsOf = (text = ''): string[] =>
     .split(',')
     .map((item) => item.trim());
 
-const nameOf = (item: string): string => (item.split(';')[0] as string).replaceAll('"', '').trim();
+/** A policy's name. `daily`, `DAILY` and `"daily"` are the same policy. */
+const nameOf = (item: string): string =>
+  (item.split(';')[0] as string).replaceAll('"', '').trim().toLowerCase();
 
 /** Up to the IETF's seventh draft a policy has no name, and is known by its limit: `100;w=60`. */
 const windowOfLimit = (limit: number | undefined, policies: string[]): number | undefined =>
   windowIn(policies.find((policy) => count(policy) === limit && windowIn(policy)));
 
-/** `RateLimit: limit=100, remaining=50, reset=5`, and from the eighth draft `"name";r=50;t=5`. */
+/**
+ * Reads `RateLimit: limit=100, remaining=50, reset=5`. From the eighth draft that is written
+ * `"name";r=50;t=5`, and from the twelfth `"name";a=50;w=5`. That `w` is the time until the reset.
+ * Only the `w` in `RateLimit-Policy` is the length of the window.
+ */
 function inOneHeader(response: ResponseInfo): Partial<AdvertisedQuota>[] {
   const text = response.header('ratelimit')?.slice(0, MAX_HEADER_LENGTH);
   if (!text) return [];
@@ -95,8 +101,8 @@ function inOneHeader(response: ResponseInfo): Partial<AdvertisedQuota>[] {
       name,
       unit: unit.startsWith('request') ? 'requests' : 'tokens',
       limit: count(parameter(policy, 'q')),
-      remaining: remainder(parameter(item, 'r')),
-      resetMs: resetIn(parameter(item, 't'), response),
+      remaining: remainder(parameter(item, 'r') ?? parameter(item, 'a')),
+      resetMs: resetIn(parameter(item, 't') ?? parameter(item, 'w'), response),
       windowMs: windowIn(policy),
     };
   });
@@ -151,4 +157,32 @@ export function advertisedQuotasOf(response: ResponseInfo): AdvertisedQuota[] {
     quotas.push({ name: '', unit: 'requests', reset: 'next-window', ...advertised, remaining });
   }
   return quotas.slice(0, MAX_QUOTAS);
+}
+
+/** What a server calls the quota that it charged a request to. */
+export interface QuotaName {
+  /** In lower case. If the request was charged to several policies, commas separate them. */
+  readonly _text: string;
+  /** Whether it came in a header that only a server with several quotas has reason to send. */
+  readonly _isOneOfSeveral: boolean;
+  /** The names in `RateLimit-Policy`. `RateLimit` may report on only some of them. */
+  readonly _listed?: readonly string[];
+}
+
+/**
+ * The name in GitHub's, Discord's or GitLab's header, or else the IETF policies with their partition
+ * keys. A lone policy called `default` is not counted as a name, since it is for every request.
+ */
+export function quotaNameOf(response: ResponseInfo): QuotaName | undefined {
+  const own = ['x-ratelimit-resource', 'x-ratelimit-bucket', 'ratelimit-name']
+    .map((name) => response.header(name))
+    .find(Boolean);
+  if (own) return { _text: own.slice(0, MAX_HEADER_LENGTH).toLowerCase(), _isOneOfSeveral: true };
+  const policies = itemsOf(response.header('ratelimit'))
+    .filter((item) => /^[^=]+;/.test(item))
+    .map((item) => [nameOf(item), parameter(item, 'pk')].filter(Boolean).join(';'));
+  const text = policies.sort().join();
+  if (!text || text === 'default') return undefined;
+  const listed = itemsOf(response.header('ratelimit-policy')).map(nameOf);
+  return { _text: text, _isOneOfSeveral: false, _listed: listed };
 }

@@ -6,8 +6,8 @@ import { sentAt } from './http-date.js';
 const MS_PER_UNIT: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
 
 /** A number above these is a Unix time, and not a duration, since no window lasts 31 years. */
-const UNIX_SECONDS = 1e9;
-const UNIX_MILLISECONDS = 1e12;
+export const UNIX_SECONDS = 1e9;
+export const UNIX_MILLISECONDS = 1e12;
 
 /** Text longer than this is not parsed. */
 const MAX_RESET_LENGTH = 40;
@@ -53,9 +53,11 @@ function longestReset(headers: HeaderReader, status: number): number {
     if (!/rate-?limit.*reset/.test(name)) continue;
     consider(headers.header(name.replace(/reset(-after)?/, 'remaining')), headers.header(name));
   }
-  // `remaining=0, reset=2` is one quota, and `"a";r=0;t=2, "b";r=9;t=60` is two.
+  // `remaining=0, reset=2` is one quota, and `"x";r=0;t=2, "y";a=9;w=60` is two.
   for (const quota of headers.header('ratelimit')?.split(/,(?! ?\w+=)/) ?? []) {
-    consider(/\b(?:r|remaining)=(\S+)/.exec(quota)?.[1], /\b(?:t|reset)=([\d.]+)/.exec(quota)?.[1]);
+    const parameter = (keys: string): string | undefined =>
+      new RegExp(`(?:^|[;, ])(?:${keys})=(-?[\\d.]+)`).exec(quota)?.[1];
+    consider(parameter('r|remaining') ?? parameter('a'), parameter('t|reset') ?? parameter('w'));
   }
   return longest;
 }

@@ -2,6 +2,7 @@ import { errorOrValue, getProperty, type Outcome } from '../engine/index.js';
 import { findInCauseChain, textIn } from './cause-chain.js';
 import { rawHeadersIn, readHeaders, type HeaderReader } from './headers.js';
 import { parseHttpDate, sentAt, valuesOf } from './http-date.js';
+import { UNIX_MILLISECONDS, UNIX_SECONDS } from './rate-limit-reset.js';
 
 /** Turns a decimal number of some unit into milliseconds. */
 type Unit = (count: string) => number;
@@ -10,20 +11,29 @@ const milliseconds: Unit = Number;
 // Scaled as text, because 1.1 * 1000 is more than 1100.
 const seconds: Unit = (count) => Number(`${count}e3`);
 
+/** A number of `unit` as a wait. Some servers send a Unix time in place of the duration. */
+function waitInNumber(count: string, unit: Unit, now: number): number {
+  if (+count > UNIX_MILLISECONDS) return +count - now;
+  return unit(count) - (unit === seconds && +count > UNIX_SECONDS ? now : 0);
+}
+
 /** The longest wait among a header's values, each a date or a number of `unit`. */
 function parseWait(text: string | undefined, unit: Unit, now: number): number | undefined {
   let longest = -1;
   for (const value of valuesOf(text)) {
     const isNumber = /^\d+(\.\d+)?$/.test(value);
-    const ms = isNumber ? unit(value) : Math.max(0, parseHttpDate(value, now) - now);
+    const ms = Math.max(
+      0,
+      isNumber ? waitInNumber(value, unit, now) : parseHttpDate(value, now) - now,
+    );
     if (ms > longest) longest = ms;
   }
   return longest < 0 ? undefined : Math.min(Math.ceil(longest), Number.MAX_SAFE_INTEGER);
 }
 
 /**
- * Reads a `Retry-After` value, in seconds or as an HTTP date, as milliseconds from `now`.
- * Gives `undefined` for anything else.
+ * Reads a `Retry-After` value as milliseconds from `now`. It may be a number of seconds, an HTTP
+ * date, or a Unix time in seconds or milliseconds. Gives `undefined` for anything else.
  */
 export const parseRetryAfter = (
   text: string | null | undefined,
@@ -38,7 +48,8 @@ const MILLISECOND_HEADERS = [
   'grpc-retry-pushback-ms',
 ];
 
-function waitInHeaders(headers: HeaderReader): number | undefined {
+/** The wait that a response's headers ask for. */
+export function waitInHeaders(headers: HeaderReader): number | undefined {
   const now = sentAt(headers);
   for (const name of MILLISECOND_HEADERS) {
     const ms = parseWait(headers.header(name), milliseconds, now);

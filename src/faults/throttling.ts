@@ -3,15 +3,18 @@ import { classifyCauseChain } from './cause-chain.js';
 import { isGrpcRateLimit } from './grpc.js';
 import { advertisedQuotasOf } from './rate-limit-headers.js';
 import { responseInfoOf, type ResponseInfo } from './response-info.js';
+import { waitInHeaders } from './retry-after.js';
 import { hasRateLimitLabel } from './status.js';
 
 function isRateLimitResponse(response: ResponseInfo): boolean {
   if (response.status !== 403) return response.status === 429;
-  // GitHub sends a rate limit as a 403 with these headers. Any other 403 is about permission.
-  return (
-    !!response.header('retry-after') ||
-    advertisedQuotasOf(response).some(({ remaining }) => !remaining)
-  );
+  // GitHub sends a rate limit as a 403 with a spent quota or a wait. Any other 403 is about
+  // permission.
+  const quotas = advertisedQuotasOf(response);
+  if (quotas.some(({ remaining }) => !remaining)) return true;
+  if (!response.header('retry-after')) return false;
+  // Jira Data Center puts `Retry-After: 0` on every response while some of the quota remains.
+  return !quotas.length || !!waitInHeaders(response);
 }
 
 const isRateLimitError = (error: unknown): boolean =>

@@ -15,6 +15,8 @@ import { openResponses, statusOf, textOf } from './support.js';
 const POST = { method: 'POST', body: 'order' };
 const KEYED = { ...POST, headers: { 'Idempotency-Key': 'a' } };
 
+const SOME_LEFT = { 'x-ratelimit-limit': '50', 'x-ratelimit-remaining': '49' };
+
 export function describeRepeating(quick, adapter) {
   describe('sending again', () => {
     it.each(['GET', 'PUT', 'DELETE'])(
@@ -42,6 +44,16 @@ export function describeRepeating(quick, adapter) {
       ['a 429', reply(429), 2],
       ["GitHub's 403 with a wait", reply(403, { 'retry-after': '0' }), 2],
       ["GitHub's 403 with nothing left", reply(403, { 'x-ratelimit-remaining': '0' }), 2],
+      [
+        "GitHub's 403 with a wait and some left",
+        reply(403, { 'retry-after': '0.01', ...SOME_LEFT }),
+        2,
+      ],
+      [
+        "Jira's 403 with no wait and some left",
+        reply(403, { 'retry-after': '0', ...SOME_LEFT }),
+        1,
+      ],
       ['any other 403', reply(403), 1],
       ['a 529 that says to retry', reply(529, { 'x-should-retry': 'true' }), 2],
       ['a 429 that says not to', reply(429, { 'x-should-retry': 'false' }), 1],
@@ -49,6 +61,12 @@ export function describeRepeating(quick, adapter) {
       const { url, requests } = await serveInTurn(answer, 200);
       await statusOf(quick().send(url, POST));
       expect(requests).toHaveLength(sends);
+    });
+
+    it("a GET that gets Jira's 403 is sent once", async () => {
+      const { url, requests } = await serveInTurn(reply(403, { 'retry-after': '0', ...SOME_LEFT }));
+      expect(await statusOf(quick().send(url))).toBe(403);
+      expect(requests).toHaveLength(1);
     });
 
     it('a POST goes again with a key, or with canRepeat', async () => {
