@@ -11,7 +11,12 @@ import {
   type CallContext,
   type Outcome,
 } from '../../../engine/index.js';
-import { advertisedQuotasOf, type AdvertisedQuota } from '../../../faults/rate-limit-headers.js';
+import {
+  advertisedQuotasOf,
+  quotaNameOf,
+  type AdvertisedQuota,
+  type QuotaName,
+} from '../../../faults/rate-limit-headers.js';
 import { responseInfoOf } from '../../../faults/response-info.js';
 import { retryAfterOf } from '../../../faults/retry-after.js';
 import { isRateLimited } from '../../../faults/throttling.js';
@@ -43,6 +48,8 @@ export interface ResponseSignals {
   readonly _refused: boolean;
   readonly _retryAfterMs: number | undefined;
   readonly _quotas: readonly AdvertisedQuota[];
+  /** Set if the server said which of its quotas the call was charged to. */
+  readonly _quotaName?: QuotaName | undefined;
   /**
    * Whether the call succeeded. If so, a spent quota that it does not mention has ceased to apply.
    */
@@ -105,10 +112,12 @@ function quotaIn({
 function readOutcome(outcome: Outcome, custom: QuotaReading = {}): ResponseSignals {
   const response = responseInfoOf(outcome);
   const refused = custom.refused ?? (custom.retryAfterMs !== undefined || isRateLimited(outcome));
+  const quotas = quotaIn(custom) ?? (response ? advertisedQuotasOf(response) : []);
   return {
     _refused: refused,
     _retryAfterMs: refused ? (custom.retryAfterMs ?? retryAfterOf(outcome)) : undefined,
-    _quotas: quotaIn(custom) ?? (response ? advertisedQuotasOf(response) : []),
+    _quotas: quotas,
+    _quotaName: response && (refused || quotas.length) ? quotaNameOf(response) : undefined,
     _succeeded: !refused && !outcome.threw && (response?.status ?? 200) < 400,
   };
 }
