@@ -16,16 +16,26 @@ import {
   unwrap,
   type Awaitable,
   type CallContext,
+  type Context,
   type Linked,
   type Next,
   type Outcome,
   type Policy,
+  type PolicyBase,
   type Rejection,
   type Settings,
 } from '../../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
 import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
 import { wasRejectedBeforeAction } from '../cost-reconciliation.js';
+import { KeyedLimits } from './keyed-limits.js';
+import {
+  LatestQuota,
+  NamedQuotas,
+  type Flight,
+  type QuotaLimit,
+  type QuotaPredictor,
+} from './named-quotas.js';
 import {
   NO_SIGNALS,
   readSignals,
@@ -36,6 +46,11 @@ import type { SentCall } from './send-log.js';
 import { SendScheduler } from './send-scheduler.js';
 
 export interface AdaptiveRateLimitOptions extends QueueOptions {
+  /**
+   * Says which of the server's quotas a call uses. Each key has a limit and a queue of its own, so
+   * what is learned from one never holds back another. Default: none.
+   */
+  key?: (context: Context) => string;
   /** How many calls may wait. Any more are rejected. Default: 10,000. */
   queue?: number;
   /**
@@ -57,9 +72,21 @@ const KIND = 'adaptiveRateLimit';
  * 429 responses. One refusal pauses all calls. Share one policy among all the calls on a quota.
  */
 export function adaptiveRateLimit(options: AdaptiveRateLimitOptions = {}): Policy {
-  checkOptions(KIND, options, { ...QUEUE_RULES, observeOnly: BOOLEAN, read: FUNCTION });
-  return new AdaptiveRateLimitPolicy(options);
+  checkOptions(KIND, options, {
+    ...QUEUE_RULES,
+    key: FUNCTION,
+    observeOnly: BOOLEAN,
+    read: FUNCTION,
+  });
+  const limit = new AdaptiveRateLimitPolicy(options);
+  return options.key ? new KeyedLimits(limit, options.key) : limit;
 }
+
+/** One limit, for a caller that can tell which named quota a call will use. It ignores `key`. */
+export const limitWithPredictor = (
+  options: AdaptiveRateLimitOptions,
+  predictor: QuotaPredictor,
+): Policy => new AdaptiveRateLimitPolicy(options, new NamedQuotas(predictor));
 
 /**
  * When the next send is put off by more than this, the queue is searched for calls that can no
@@ -85,7 +112,7 @@ interface AdmittedEntry extends Linked<AdmittedEntry> {
  * Keeps the queue and its timer, and rejects the calls that cannot wait long enough. The
  * `SendScheduler` decides when each call may be sent.
  */
-class AdaptiveRateLimitPolicy extends StatefulPolicy {
+class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
   declare readonly _settings: {
     queue: number;
     maxWaitMs: number;
@@ -104,16 +131,37 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   readonly #admitted = new LinkedList<AdmittedEntry>();
   /** Under `observeOnly`, the time at which each call that would be queued would be sent. */
   readonly #shadowQueue: number[] = [];
+  /** Shared by this limit and those for the server's other named quotas. */
+  readonly #quotas: NamedQuotas<AdaptiveRateLimitPolicy>;
+  /** The queued calls that have been taken out of the queue to go to another of those limits. */
+  readonly #moved = new WeakSet<CallContext>();
   #stopTimer: (() => void) | undefined;
   /**
    * When the first queued call was expected to be sent, as of the last search for overdue calls.
    */
   #expectedSendAt = 0;
 
-  constructor(options: AdaptiveRateLimitOptions) {
+  constructor(
+    options: AdaptiveRateLimitOptions,
+    quotas = new NamedQuotas<AdaptiveRateLimitPolicy>(new LatestQuota()),
+  ) {
     const { queue = 10_000, maxWaitMs = Infinity, observeOnly, read } = options;
     super(KIND, options.name, { queue, maxWaitMs, observeOnly, read });
     this.#onRejected = options.onRejected;
+    this.#quotas = quotas;
+    quotas._first ??= this;
+  }
+
+  _copy(
+    quotas?: NamedQuotas<AdaptiveRateLimitPolicy>,
+    settings: Settings = this._settings,
+  ): AdaptiveRateLimitPolicy {
+    const options = { ...settings, name: this.name, onRejected: this.#onRejected };
+    return new AdaptiveRateLimitPolicy(options, quotas);
+  }
+
+  override _inner(): readonly PolicyBase[] {
+    return this.#quotas._limitsInside(this);
   }
 
   override _configure(settings: Settings): () => void {
@@ -129,12 +177,16 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const { queue: capacity, maxWaitMs, observeOnly } = this._settings;
+    return this.#quotas._run(next, context);
+  }
+
+  _admit(next: Next, context: CallContext, queuedAt?: number): Promise<unknown> {
+    const { queue: capacity, observeOnly } = this._settings;
     const scheduler = this.#scheduler;
     const queue = this.#queue;
     const at = now();
     if (!queue._size && scheduler._canSend(at)) return this.#send(next, context, at);
-    const allowedWaitMs = Math.min(maxWaitMs, context.remainingMs);
+    const allowedWaitMs = Math.min(this.#maxWaitMs(queuedAt), context.remainingMs);
     if (observeOnly) {
       this.#observe(context, allowedWaitMs, at);
       return this.#send(next, context, at);
@@ -148,16 +200,48 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
     if (!queue._size && scheduler._canSend(at)) return this.#send(next, context, at);
     if (this.#forecastMs(context, at) > allowedWaitMs) return this.#rejectCall(context, TOO_LATE);
     if (!queue._makeRoom(context, capacity)) return this.#rejectCall(context, FULL);
-    return this.#wait(next, context, at + allowedWaitMs);
+    return this.#wait(next, context, at + allowedWaitMs, queuedAt);
+  }
+
+  /** What is left of `maxWaitMs` for a call that may have waited in another limit. */
+  #maxWaitMs(queuedAt: number | undefined): number {
+    return Math.max(0, this._settings.maxWaitMs - (queuedAt === undefined ? 0 : now() - queuedAt));
+  }
+
+  _count(): SentCall {
+    return this.#scheduler._send(false, now());
+  }
+
+  _takeBack(call: SentCall): void {
+    this.#scheduler._onNotSent(call, now());
+  }
+
+  _isHolding(): boolean {
+    return this.#scheduler._waitMs(now()) > 0;
+  }
+
+  _isQueueEmpty(): boolean {
+    return !this.#queue._size;
+  }
+
+  _moveWaiters(shouldMove: (context: CallContext) => boolean): void {
+    for (let waiter = this.#queue._first, next; waiter; waiter = next) {
+      next = waiter._next;
+      if (!shouldMove(waiter._context)) continue;
+      this.#moved.add(waiter._context);
+      waiter._leave('evicted');
+    }
   }
 
   #send(next: Next, context: CallContext, at: number): Promise<unknown> {
     return this.#runAndLearn(next, context, this.#scheduler._send(false, at));
   }
 
-  #wait(next: Next, context: CallContext, dueAt: number): Promise<unknown> {
+  #wait(next: Next, context: CallContext, dueAt: number, queuedAt?: number): Promise<unknown> {
+    const since = queuedAt ?? now();
+    const maxWaitMs = this.#maxWaitMs(queuedAt);
     if (dueAt < Infinity) this.#dueAt.set(context, dueAt);
-    const waiting = this.#queue._wait(context, this._settings.maxWaitMs, 1, context.attempt > 1);
+    const waiting = this.#queue._wait(context, maxWaitMs, 1, context.attempt > 1);
     this.#advance();
     return waiting.then(
       (result) => {
@@ -168,6 +252,11 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
             context,
             this.#takeAdmitted(),
           );
+        }
+        if (this.#moved.delete(context)) {
+          context._throwIfAborted();
+          const resume: Next = (inner) => resumeAfterWait(next, inner);
+          return this.#quotas._run(queuedAt === undefined ? resume : next, context, since);
         }
         return this.#rejectCall(context, result === 'evicted' ? DROPPED : TOO_LATE);
       },
@@ -265,16 +354,17 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
    */
   #runAndLearn(run: Next, context: CallContext, call: SentCall): Promise<unknown> {
     const runs = context._call._actionRuns;
+    const flight = this.#quotas._onSend(this, call, context);
     const onOutcome = (outcome: Outcome): unknown => {
       if (wasRejectedBeforeAction(outcome, context, runs)) {
-        this.#scheduler._onNotSent(call, now());
-        this.#advance();
+        this.#quotas._onNotSent(flight);
+        flight._limit.#advance();
         return unwrap(outcome);
       }
       const stream = !outcome.threw && openStreamOf(context, outcome.value);
       // Some APIs send their refusal as an error in a stream that has already begun.
-      if (stream) stream._onEnd((end) => end.threw && this.#learn(call, end, context));
-      const learning = this.#learn(call, outcome, context);
+      if (stream) stream._onEnd((end) => end.threw && this.#learn(flight, end, context));
+      const learning = this.#learn(flight, outcome, context);
       return isThenable(learning) ? learning.then(() => unwrap(outcome)) : unwrap(outcome);
     };
     return run(context).then(
@@ -286,14 +376,25 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy {
   /**
    * Reports an outcome to the scheduler. It never fails, and is synchronous unless `read` is not.
    */
-  #learn(call: SentCall, outcome: Outcome, context: CallContext): Awaitable<void> {
+  #learn(
+    flight: Flight<AdaptiveRateLimitPolicy>,
+    outcome: Outcome,
+    context: CallContext,
+  ): Awaitable<void> {
     const record = (signals: ResponseSignals): void => {
-      const pauseMs = this.#scheduler._onResponse(call, signals, now());
-      if (this.#queue._size) {
+      const sender = flight._limit;
+      const hadWaiters = !!sender.#queue._size;
+      // If the response names another quota, this hands the call over to that quota's limit.
+      this.#quotas._onResponse(flight, signals);
+      const limit = flight._limit;
+      const call = flight._sentCall;
+      const pauseMs = call && limit.#scheduler._onResponse(call, signals, now());
+      if (hadWaiters || limit.#queue._size) {
         announceOutcome(context);
-        this.#advance();
+        limit.#advance();
+        if (sender !== limit) sender.#advance();
       }
-      if (pauseMs !== undefined) this._emit(context, { type: 'pause', pauseMs, outcome });
+      if (pauseMs !== undefined) limit._emit(context, { type: 'pause', pauseMs, outcome });
     };
     // An abort reason is not this call's response. It may even be a 429 that another call received.
     const isAbort = outcome.threw && outcome.error === context._scope?.reason;
