@@ -5,6 +5,7 @@ import {
   getProperty,
   hasMethod,
   toCallContext,
+  type Awaitable,
   type CallAttribute,
   type CallContext,
   type Context,
@@ -52,6 +53,11 @@ export abstract class OutgoingRequest {
   _customSender: object | undefined = undefined;
   /** Set by a policy that may send the request to other origins. */
   _router: OriginRouter | undefined = undefined;
+  /**
+   * Set by `llmFetch`. It gives the model that the request is for, or a promise while the body is
+   * being read for it.
+   */
+  declare _model?: () => Awaitable<string | undefined>;
   /** Set once a body that is a Node stream has failed. */
   _bodyFailure: { readonly error: unknown } | undefined = undefined;
   #publicView: HttpRequest | undefined;

@@ -6,11 +6,15 @@ import {
   type PolicyWrap,
 } from '../engine/index.js';
 import { handleTransientHttp } from '../faults/transient.js';
-import { adaptiveRateLimit } from '../policies/rate-limit/index.js';
+import {
+  adaptiveRateLimit,
+  limitWithPredictor,
+} from '../policies/rate-limit/adaptive/adaptive-rate-limit.js';
 import { perAccount } from './standard/account-quotas.js';
 import { buildLayers, STANDARD_KIND } from './standard/layers.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from './standard/options.js';
 import { OriginFailover } from './standard/origin-failover.js';
+import { QuotaPaths } from './standard/quota-paths.js';
 
 /** The default policy of `resilientFetch`. */
 export function standardHttpPolicy<T = Response>(
@@ -37,5 +41,5 @@ function quotas(given: StandardHttpPolicyOptions['adaptiveRateLimit']): AnyPolic
   const options = given === true ? {} : { ...given };
   // Built once here, so that a bad option throws now and not at the first call.
   adaptiveRateLimit(options);
-  return [perAccount(() => adaptiveRateLimit(options))];
+  return [perAccount(() => limitWithPredictor(options, new QuotaPaths()), options.key)];
 }

@@ -42,8 +42,10 @@ export function resilientFetch(options: ResilientFetchOptions = {}): ResilientFe
   return makeFetch('resilientFetch', options);
 }
 
-/** Lets a fetch for one kind of API, such as `llmFetch`, interpret that API's responses. */
-interface ResponseHooks {
+/** Lets a fetch for one kind of API, such as `llmFetch`, interpret that API's messages. */
+interface ApiHooks {
+  /** Sees each request before any policy does. */
+  _prepare(request: FetchRequest, maxBufferBytes: number): void;
   /** Sees each response inside its attempt, and may replace it or fail the attempt. */
   _inspect(response: Response): Promise<Response>;
   /**
@@ -55,7 +57,7 @@ interface ResponseHooks {
 export function makeFetch(
   name: string,
   options: ResilientFetchOptions,
-  hooks?: ResponseHooks,
+  hooks?: ApiHooks,
 ): ResilientFetch {
   const original = globalThis.fetch;
   // fetch is called with no `this`, as browsers and workerd require. If the user has replaced the
@@ -75,6 +77,7 @@ export function makeFetch(
     try {
       const request = new FetchRequest(input, init);
       request._customSender = custom;
+      hooks?._prepare(request, client._maxBufferBytes);
       const signal = request._option('signal');
       let call = client._call(request, init?.resilience, signal);
       if (hooks) call = call.catch((error: unknown) => hooks._recover(error));

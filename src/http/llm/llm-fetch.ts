@@ -11,6 +11,7 @@ import type { HttpStreamOptions } from '../options.js';
 import { standardLayers } from '../standard-policy.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
 import { ignorePermanentRefusal, inspectResponse, recoverResponse } from './inspect-response.js';
+import { attachModel } from './request-model.js';
 
 /** The options of `resilientFetch` and, unless `policy` is given, those of `standardHttpPolicy`. */
 export interface LlmFetchOptions extends ResilientFetchOptions, StandardHttpPolicyOptions {}
@@ -46,7 +47,11 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
       typeof canRepeat === 'function' ? (request) => canRepeat(request) ?? true : canRepeat,
     stream: withIdleLimit(stream),
   };
-  return makeFetch('llmFetch', settings, { _inspect: inspectResponse, _recover: recoverResponse });
+  return makeFetch('llmFetch', settings, {
+    _prepare: attachModel,
+    _inspect: inspectResponse,
+    _recover: recoverResponse,
+  });
 }
 
 function withIdleLimit(stream: boolean | HttpStreamOptions): boolean | HttpStreamOptions {

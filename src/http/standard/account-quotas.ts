@@ -1,9 +1,11 @@
 // A server usually grants a quota to each account, so the standard policy keeps a separate adaptive
-// rate limit for each origin and credential. This file works out which one a request belongs to.
+// rate limit for each origin and credential. The model of an `llmFetch` request and the user's `key`
+// divide an account further. This file works out which limit a request belongs to.
 import { partition } from '../../compose/partition.js';
 import {
   getAttribute,
   intercept,
+  isThenable,
   requirePolicy,
   toCallContext,
   untilAborted,
@@ -13,13 +15,18 @@ import {
   type Next,
   type PolicyRun,
 } from '../../engine/index.js';
+import {
+  digest,
+  keyOfCall,
+  type KeyFunction,
+} from '../../policies/rate-limit/adaptive/keyed-limits.js';
 import { ATTEMPT_HEADERS } from '../attempt-headers.js';
 import { credentialsIn } from '../credentials.js';
 import { outgoingRequestOf } from '../request.js';
 
-/** Keeps one limiter for each origin and credential. */
-export function perAccount(create: () => AnyPolicy): AnyPolicy {
-  const accounts = new AccountKeys();
+/** Keeps one limiter for each origin, credential, model and `key`. */
+export function perAccount(create: () => AnyPolicy, key: KeyFunction | undefined): AnyPolicy {
+  const accounts = new AccountKeys(key);
   const quotas = partition({ name: 'quotas', key: (context) => accounts._keyOf(context), create });
   intercept(
     requirePolicy('standardHttpPolicy', 'quotas', quotas),
@@ -31,7 +38,7 @@ export function perAccount(create: () => AnyPolicy): AnyPolicy {
 class AccountKeys {
   /**
    * Partition keys are kept in memory and shown to users. They hold only a digest with these secret
-   * salts, so that they do not reveal the credential.
+   * salts, so that they reveal no credential and no part of a request, and are always short.
    */
   #salts: number[] | undefined;
   /**
@@ -42,8 +49,20 @@ class AccountKeys {
   readonly #clientIds = new WeakMap<object, number>();
   #clientCount = 0;
 
-  /** Runs `beforeAttempt` first, if there is one, since it may add the credential. */
+  constructor(private readonly _userKey: KeyFunction | undefined) {}
+
+  /** Waits for the request's model first, if that is in a body which must be read. */
   _prepareAndRun(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
+    const model = outgoingRequestOf(context)?._model?.();
+    if (!isThenable(model)) return this.#prepareHeadersAndRun(run, next, context);
+    return Promise.resolve(untilAborted(context._scope, model)).then(() => {
+      context._throwIfAborted();
+      return this.#prepareHeadersAndRun(run, next, context);
+    });
+  }
+
+  /** Runs `beforeAttempt` first, if there is one, since it may add the credential. */
+  #prepareHeadersAndRun(run: PolicyRun, next: Next, context: CallContext): Promise<unknown> {
     const attemptHeaders = getAttribute(context, ATTEMPT_HEADERS);
     if (!attemptHeaders?._beforeAttempt) return run(next, context);
     const callContext = context._derive();
@@ -59,7 +78,8 @@ class AccountKeys {
   _keyOf(context: Context): string {
     const callContext = toCallContext(context);
     const request = outgoingRequestOf(context);
-    if (!request) return '';
+    const userKey = this._userKey ? [`key ${keyOfCall(this._userKey, context)}`] : [];
+    if (!request) return this.#keyFrom('', userKey);
     const alternateOrigin = request._alternateOriginAt(callContext);
     const origin = alternateOrigin ?? request._origin;
     const headers = this.#preparedHeaders.get(callContext) ?? request._headersAt(alternateOrigin);
@@ -72,25 +92,17 @@ class AccountKeys {
       if (!this.#clientIds.has(tokenCache)) this.#clientIds.set(tokenCache, ++this.#clientCount);
       credentials.push(`auth ${this.#clientIds.get(tokenCache)}`);
     }
-    const text = credentials.join('\n');
+    const model = request._model?.();
+    if (typeof model === 'string') credentials.push(`model ${model}`);
+    return this.#keyFrom(origin, [...credentials, ...userKey]);
+  }
+
+  #keyFrom(origin: string, parts: string[]): string {
+    const text = parts.join('\n');
     if (!text) return origin;
     // The salts are drawn on first use, because Cloudflare Workers forbids random numbers at
     // startup.
     this.#salts ??= Array.from({ length: 2 }, () => Math.floor(Math.random() * 2 ** 32));
     return `${origin} #${this.#salts.map((salt) => digest(text, salt)).join('')}`;
   }
-}
-
-/**
- * A fast 32-bit multiplicative hash, which is not cryptographic. `crypto.subtle` is not used
- * because it is asynchronous, and is missing from React Native and from pages served over plain
- * HTTP.
- */
-function digest(text: string, salt: number): string {
-  let hash = salt;
-  for (let i = 0; i < text.length; i++) {
-    hash = Math.imul(hash ^ text.charCodeAt(i), 0x9e3779b1);
-    hash = (hash ^ (hash >>> 15)) + salt;
-  }
-  return (hash >>> 0).toString(16).padStart(8, '0');
 }

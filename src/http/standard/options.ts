@@ -31,7 +31,10 @@ export interface StandardHttpPolicyOptions<T = Response> extends PolicyOptions {
   retry?: number | WaitAndRetryOptions<T> | false;
   /** Lets a request for one of these origins go to any of them. Default: none. */
   failover?: HttpFailoverOptions<T> | false;
-  /** Keeps to the server's quota, with one limit for each origin and credential. Default: false. */
+  /**
+   * Keeps to the server's quotas. There is one limit for each origin, credential and `key`, for each
+   * quota that the server names, and in `llmFetch` for each model. Default: false.
+   */
   adaptiveRateLimit?: boolean | AdaptiveRateLimitOptions;
   /**
    * Limits concurrent requests to each origin. A number is its `limit`. Default: 1,000, with a

@@ -1,4 +1,4 @@
-import { policiesIn, RateLimitRejectedError } from 'lorikeet';
+import { policiesIn, RateLimitRejectedError, requestOf } from 'lorikeet';
 import { inspect } from 'node:util';
 import { describe, expect, it, vi } from 'vitest';
 import { record } from '../../support/calls.js';
@@ -25,6 +25,36 @@ export function describeQuota(quick) {
       expect(keys).toHaveLength(3);
       const shown = inspect([keys, api.policy.describe(), events], { depth: 6 });
       expect(shown).not.toContain('alice');
+    });
+
+    it('a spent quota that the server names holds back only its own paths', async () => {
+      const search = reply(403, {
+        'x-ratelimit-resource': 'search',
+        'x-ratelimit-remaining': '0',
+        'retry-after': '3600',
+      });
+      const core = reply(200, { 'x-ratelimit-resource': 'core', 'x-ratelimit-remaining': '4990' });
+      const { url, requests } = await serveInTurn(search, core);
+      const api = limited();
+      const events = record(api.policy);
+      expect(await statusOf(api.send(`${url}/api/v3/search/s3cret?q=a`))).toBe(403);
+      expect(await statusOf(api.send(`${url}/api/v3/repos/s3cret`))).toBe(200);
+      await expect(api.send(`${url}/api/v3/search/users`)).rejects.toThrow(RateLimitRejectedError);
+      expect(requests).toHaveLength(2);
+      const shown = inspect([policiesIn(api.policy), api.policy.describe(), events], { depth: 6 });
+      expect(shown).not.toContain('s3cret');
+    });
+
+    it('key divides an account, and does not join two', async () => {
+      const { url } = await serveInTurn(spent, 200);
+      const key = (context) => requestOf(context).url.split('/').at(-1);
+      const api = quick({}, { adaptiveRateLimit: { key } });
+      expect(await statusOf(api.send(`${url}/a/red`, bearer('alice')))).toBe(429);
+      await expect(api.send(`${url}/b/red`, bearer('alice'))).rejects.toThrow(
+        RateLimitRejectedError,
+      );
+      expect(await statusOf(api.send(`${url}/a/blue`, bearer('alice')))).toBe(200);
+      expect(await statusOf(api.send(`${url}/a/red`, bearer('bob')))).toBe(200);
     });
 
     it('a credential from beforeAttempt counts, and the hook runs once for a send', async () => {
