@@ -170,11 +170,11 @@ export interface QuotaName {
 }
 
 /**
- * The name in GitHub's, Discord's or GitLab's header, or else the IETF policies with their partition
- * keys. A lone policy called `default` is not counted as a name, since it is for every request.
+ * The name in GitHub's, Discord's, Datadog's or GitLab's header, or else the IETF policies with
+ * their partition keys. A lone policy called `default` is no name, since it is for every request.
  */
 export function quotaNameOf(response: ResponseInfo): QuotaName | undefined {
-  const own = ['x-ratelimit-resource', 'x-ratelimit-bucket', 'ratelimit-name']
+  const own = ['x-ratelimit-resource', 'x-ratelimit-bucket', 'x-ratelimit-name', 'ratelimit-name']
     .map((name) => response.header(name))
     .find(Boolean);
   if (own) return { _text: own.slice(0, MAX_HEADER_LENGTH).toLowerCase(), _isOneOfSeveral: true };

@@ -174,6 +174,12 @@ describe.each(Object.keys(DIALECTS))("in %s's dialect", (dialect) => {
   });
 });
 
+it.each(['x-ratelimit-name', 'ratelimit-name'])('%s names a quota too', async (header) => {
+  const fetch = async (url) =>
+    new Response(null, { status: 429, headers: { [header]: url, 'retry-after': '600' } });
+  expect(await clientOf({ fetch }).askInTurn(['/a', '/b', '/a'])).toEqual([429, 429, 'held']);
+});
+
 it('one path is enough for a prefix that ends in the name of its quota', async () => {
   const { askInTurn } = clientOf(serverWith({ search: 1 }));
   expect(await askInTurn(['/search/issues', '/search/users'])).toEqual([200, 'held']);

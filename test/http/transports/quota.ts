@@ -41,7 +41,9 @@ export function describeQuota(quick) {
       expect(await statusOf(api.send(`${url}/api/v3/repos/s3cret`))).toBe(200);
       await expect(api.send(`${url}/api/v3/search/users`)).rejects.toThrow(RateLimitRejectedError);
       expect(requests).toHaveLength(2);
-      const shown = inspect([policiesIn(api.policy), api.policy.describe(), events], { depth: 6 });
+      // An outcome is the client's own response, which may have its URL.
+      const own = events.map((event) => ({ ...event, outcome: undefined }));
+      const shown = inspect([policiesIn(api.policy), api.policy.describe(), own], { depth: 6 });
       expect(shown).not.toContain('s3cret');
     });
 
