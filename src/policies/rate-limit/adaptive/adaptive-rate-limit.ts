@@ -198,7 +198,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     // places.
     if (queue._size >= capacity || !allowedWaitMs) this.#advance();
     if (!queue._size && scheduler._canSend(at)) return this.#send(next, context, at);
-    if (this.#forecastMs(context, at) > allowedWaitMs) return this.#rejectCall(context, TOO_LATE);
+    if (scheduler._forecastMs(this.#placeOf(context), at) > allowedWaitMs) {
+      return this.#rejectCall(context, TOO_LATE);
+    }
     if (!queue._makeRoom(context, capacity)) return this.#rejectCall(context, FULL);
     return this.#wait(next, context, at + allowedWaitMs, queuedAt);
   }
@@ -273,17 +275,16 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     return admitted._sentCall;
   }
 
-  /** How long a call that arrives now would wait, given the queued calls that rank ahead of it. */
-  #forecastMs(context: CallContext, at: number): number {
-    const ahead = aheadOf(this.#queue, context, context.attempt > 1)._size;
-    return this.#scheduler._forecastMs(ahead + 1, at);
+  /** The place in the queue that a call would take if it arrived now, counting from 1. */
+  #placeOf(context: CallContext): number {
+    return aheadOf(this.#queue, context, context.attempt > 1)._size + 1;
   }
 
   /** Under `observeOnly`, puts a call in the shadow queue or reports that it would be rejected. */
   #observe(context: CallContext, allowedWaitMs: number, at: number): void {
     const shadowQueue = this.#shadowQueue;
     while ((shadowQueue[0] ?? Infinity) <= at) shadowQueue.shift();
-    const waitMs = this.#scheduler._forecastMs(shadowQueue.length + 1, at);
+    const waitMs = this.#scheduler._estimateMs(shadowQueue.length + 1, at);
     if (!waitMs) return;
     this.#scheduler._noteUnmetDemand();
     if (waitMs > allowedWaitMs) {
@@ -407,7 +408,8 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
   #rejectCall(context: CallContext, why: string): Promise<never> {
     const at = now();
     this.#scheduler._noteUnmetDemand();
-    const waitMs = this.#forecastMs(context, at) || this.#scheduler._waitMs(at);
+    const waitMs =
+      this.#scheduler._estimateMs(this.#placeOf(context), at) || this.#scheduler._waitMs(at);
     return this._reject(context, this.#rejection(why, waitMs));
   }
 

@@ -9,6 +9,9 @@ import { WindowTracker } from './window-tracker.js';
  */
 const MAX_ACCEPTED_AT_ZERO = 3;
 
+/** A quota is forgotten if no response has mentioned it until this long after its reset. */
+const QUOTA_EXPIRY_MS = 3_600_000;
+
 /** Allows for floating-point error. */
 const EPSILON = 1e-9;
 
@@ -28,6 +31,7 @@ export class QuotaTracker {
   readonly _usage: UsageEstimator;
   /** How much of the quota is going unused, according to the last response. */
   _spare: SpareQuota | undefined;
+  _expiresAt = Infinity;
   readonly #window: WindowTracker;
   /** The sample from the most recently sent call that has had a response. */
   #newest: QuotaSample;
@@ -153,6 +157,7 @@ export class QuotaTracker {
     const previous = this.#newest;
     const isStale = call._sentAt < previous._sentCall._sentAt - sample._transitMs;
     if (isStale) return;
+    this._expiresAt = at + sample._resetMs + QUOTA_EXPIRY_MS;
     if (call._number > previous._sentCall._number) this.#newest = sample;
     if (!sample._isRefusal) this.#latencyMs = at - call._sentAt;
     this.#advanceTo(at);

@@ -110,20 +110,11 @@ export class RateEstimator {
   }
 
   /**
-   * The expected time between calls, now or after `pause`. It is 0 while the rate is only a guess,
-   * because a forecast that rests on a guess must not get calls rejected.
-   */
-  _gapMs(pause?: Pause): number {
-    if (!pause?._needsRateEstimate) return this.#estimates ? 1 / this._rate : 0;
-    return this.#lacksEvidence(pause) ? 0 : 1 / this.#rateAfter(pause);
-  }
-
-  /**
    * Counts a call that has just been added to the send log. The rate rises only if `waited`, since
    * otherwise it is not what limits the calls.
    */
   _onSend(waited: boolean, at: number): void {
-    const epoch = (this.#epoch ??= newEpoch(0, at, Infinity, 0));
+    const epoch = (this.#epoch ??= newEpoch(this._log._total - 1, at, Infinity, 0));
     if (!waited) epoch._appLimitedAt = at;
     if (epoch._rate === Infinity) return;
     // A call that is sent early, as under `observeOnly`, does not push later calls further back.
@@ -264,7 +255,7 @@ export class RateEstimator {
     return Math.max(next, earlier);
   }
 
-  /** Estimates the rate that should follow a pause. It changes nothing, so forecasts can use it. */
+  /** Estimates the rate that should follow a pause. */
   #rateAfter(pause: Pause): number {
     const epoch = this.#epoch as Epoch;
     const acceptedCalls = Math.max(0, accepted(pause, epoch._sentBefore));

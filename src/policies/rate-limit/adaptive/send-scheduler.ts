@@ -9,7 +9,7 @@
 //   is a refusal that the headers do not account for.
 //
 // Headers are preferred, because following them costs no refusals. The learned rate is for servers
-// that send none, and for quotas that other clients use too.
+// that send none, and for quotas that other clients use too. Both expire when they are not in use.
 import { Pause } from './pause.js';
 import { toQuotaSample } from './quota-sample.js';
 import { QuotaTracker } from './quota-tracker.js';
@@ -29,15 +29,18 @@ const MIN_CALLS_BETWEEN_PAUSES = 20;
 /** If the headers are not enough, this many calls after a pause are still likely to be refused. */
 const RISKY_CALLS = 8;
 
+/** The learned rate is forgotten once it has held no call back for this long. */
+const RATE_EXPIRY_MS = 120_000;
+
 /**
  * Decides when the next call may be sent. It is synchronous and has no clock or timer: each method
  * is given the current time as `at`.
  */
 export class SendScheduler {
   readonly #log = new SendLog();
-  readonly #estimator = new RateEstimator(this.#log);
+  #estimator = new RateEstimator(this.#log);
   readonly #quotas = new Map<string, QuotaTracker>();
-  readonly #slowStart = new SlowStart();
+  #slowStart = new SlowStart();
   #inFlight = 0;
   /** Whether a call has been rejected, or put in the shadow queue, since the last one was sent. */
   #hasUnmetDemand = false;
@@ -54,8 +57,8 @@ export class SendScheduler {
   #probeEndsAt = 0;
   /** How long the last refusal took to arrive, up to a second. */
   #refusalLatencyMs = 0;
-  /** The expected time between calls after the current pause, cached for forecasts. */
-  #gapAfterPauseMs: number | undefined;
+  /** When a call was last held back. */
+  #limitedAt = 0;
 
   _state(at: number): Record<string, unknown> {
     const remaining = [...this.#quotas.values()].map((quota) => quota._remainingCalls(at));
@@ -81,20 +84,21 @@ export class SendScheduler {
   }
 
   /**
-   * How long it will take to send `calls` more. Calls are rejected on the strength of this
-   * forecast, so it errs on the short side.
+   * The least time in which `calls` more can be sent, going only by what the server has said. Calls
+   * are rejected on the strength of this forecast, so our backoff and learned rate are left out.
    */
   _forecastMs(calls: number, at: number): number {
-    const pause = this.#pause;
-    const gapMs = pause
-      ? (this.#gapAfterPauseMs ??= this.#estimator._gapMs(pause))
-      : this.#estimator._gapMs();
-    const firstMs = Math.max(this.#pausedMs(at), pause ? 0 : this.#estimator._waitMs(at));
-    let waitMs = firstMs + (calls - 1) * gapMs;
+    let waitMs = Math.max(0, this.#retryAfterUntil - at);
     for (const quota of this.#quotas.values()) {
       waitMs = Math.max(waitMs, quota._forecastMs(calls, at));
     }
     return waitMs;
+  }
+
+  /** How long it will probably take to send `calls` more, with our backoff and learned rate. */
+  _estimateMs(calls: number, at: number): number {
+    const firstMs = Math.max(this.#pausedMs(at), this.#pause ? 0 : this.#estimator._waitMs(at));
+    return Math.max(firstMs + (calls - 1) / this.#estimator._rate, this._forecastMs(calls, at));
   }
 
   /**
@@ -109,6 +113,7 @@ export class SendScheduler {
 
   /** Whether a call may be sent now, provided that no other is queued. */
   _canSend(at: number): boolean {
+    this.#forgetExpired(at);
     if (this.#slowStart._isFull(this.#inFlight) && !this.#hasRoomFor(1, at)) return false;
     return !this._waitMs(at);
   }
@@ -136,7 +141,9 @@ export class SendScheduler {
       _inFlightAtSend: this.#inFlight++,
       _isInFlight: true,
     };
-    this.#estimator._onSend((waited || this.#hasUnmetDemand) && !this.#pause, at);
+    const wasHeldBack = waited || this.#hasUnmetDemand;
+    if (wasHeldBack) this.#limitedAt = at;
+    this.#estimator._onSend(wasHeldBack && !this.#pause, at);
     this.#hasUnmetDemand = false;
     for (const quota of this.#quotas.values()) quota._onSend(at);
     if (this.#pause && !this.#probe && at >= this.#pause._until) {
@@ -197,8 +204,25 @@ export class SendScheduler {
     // rather than until one call fits.
     if (retryAfterMs) for (const quota of this.#quotas.values()) quota._probeBy(pause._until);
     if (startsPause) this.#classifyPause(pause, signals, retryAfterMs, at);
-    this.#gapAfterPauseMs = undefined;
     return startsPause ? Math.ceil(this.#pausedMs(at)) : undefined;
+  }
+
+  /**
+   * Forgets the learned rate and the advertised quotas that have expired. Nothing then protects the
+   * server from a large batch, so slow start begins again, unless calls are already in flight.
+   */
+  #forgetExpired(at: number): void {
+    const pause = this.#pause ?? this.#lastPause;
+    const usedAt = Math.max(this.#limitedAt, this.#retryAfterUntil, pause?._until ?? Infinity);
+    let hasForgotten = at > usedAt + RATE_EXPIRY_MS;
+    if (hasForgotten) {
+      this.#estimator = new RateEstimator(this.#log);
+      this.#pause = this.#lastPause = this.#probe = undefined;
+    }
+    for (const [name, quota] of this.#quotas) {
+      if (at > quota._expiresAt) hasForgotten = this.#quotas.delete(name);
+    }
+    if (hasForgotten && !this.#inFlight) this.#slowStart = new SlowStart();
   }
 
   #pausedMs(at: number): number {
