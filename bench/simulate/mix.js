@@ -2,7 +2,7 @@ import { blockEventLoop, onInput } from './clock.js';
 import { exponential, logNormal, seeded, withOutliers } from './random.js';
 
 /** Each gives service times with the given mean. */
-const LATENCIES = {
+export const LATENCIES = {
   constant: (ms) => () => ms,
   narrow: (ms) => logNormal(ms),
   exponential,

@@ -24,36 +24,49 @@ export class ModelServer {
     this.#random = seeded(seed + 1_000);
   }
 
-  call = () =>
+  call = () => this.request();
+
+  /** For a stream, `firstItem.deliver` is called once `firstItem.share` of the work is done. */
+  request = (firstItem) =>
     new Promise((resolve, reject) => {
       this.arrivals.push(performance.now());
       const full = this.#busy >= this.workers && this.#queue.length - this.#head >= this.queue;
       if (full || this.#random() < this.faultRate) {
         setTimeout(() => reject(UNAVAILABLE), this.networkMs);
       } else {
-        this.#queue.push(resolve);
+        this.#queue.push({ answer: resolve, firstItem });
         this.#serve();
       }
     });
 
   #serve() {
     while (this.#busy < this.workers && this.#head < this.#queue.length) {
-      const answer = this.#queue[this.#head];
+      const { answer, firstItem } = this.#queue[this.#head];
       this.#queue[this.#head++] = undefined;
       this.#busy++;
+      const ms = this.serviceMs(this.#random);
+      if (firstItem) setTimeout(firstItem.deliver, firstItem.share * ms + this.networkMs);
       setTimeout(() => {
         this.#busy--;
         setTimeout(answer, this.networkMs);
         this.#serve();
-      }, this.serviceMs(this.#random));
+      }, ms);
     }
   }
 }
 
 /** A server that starts every request at once and shares its `workers` among them, as a CPU does. */
 export class SharingServer {
-  /** The requests in hand, by the `#progress` at which each is done, soonest first. */
-  #requests = [];
+  /**
+   * How badly it thrashes. With twice as many requests as workers, all work takes `1 + thrash` times
+   * as long; with three times as many, `1 + 2 * thrash`; and so on.
+   */
+  thrash = 0;
+  /** Time on the network, which takes no worker. */
+  networkMs = 0;
+  /** The answers and first items to come, by the `#progress` at which each is due, soonest last. */
+  #due = [];
+  #requests = 0;
   /** How much service a request that was always here would have had. */
   #progress = 0;
   #updatedAt = 0;
@@ -66,14 +79,29 @@ export class SharingServer {
     this.#random = seeded(seed + 1_000);
   }
 
-  call = () =>
+  call = () => this.request();
+
+  /** For a stream, `firstItem.deliver` is called once `firstItem.share` of the work is done. */
+  request = (firstItem) =>
     new Promise((answer) => {
       this.#advance();
-      const doneAt = this.#progress + this.serviceMs(this.#random);
-      const place = this.#requests.findLastIndex((other) => other.doneAt <= doneAt) + 1;
-      this.#requests.splice(place, 0, { doneAt, answer });
+      const ms = this.serviceMs(this.#random);
+      if (firstItem) this.#add(firstItem.share * ms, firstItem.deliver, false);
+      this.#add(ms, answer, true);
+      this.#requests++;
       this.#plan();
     });
+
+  #add(ms, deliver, isLast) {
+    const at = this.#progress + ms;
+    let [low, high] = [0, this.#due.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.#due[middle].at > at) low = middle + 1;
+      else high = middle;
+    }
+    this.#due.splice(low, 0, { at, deliver, isLast });
+  }
 
   #advance() {
     this.#progress += (performance.now() - this.#updatedAt) * this.#speed;
@@ -82,13 +110,22 @@ export class SharingServer {
 
   #plan() {
     clearTimeout(this.#timer);
-    if (!this.#requests.length) return;
-    this.#speed = Math.min(1, this.workers / this.#requests.length);
-    const ms = Math.max(0, this.#requests[0].doneAt - this.#progress) / this.#speed;
+    if (!this.#requests) return;
+    this.#speed = speedOf(this.#requests, this.workers, this.thrash);
+    const ms = Math.max(0, this.#due.at(-1).at - this.#progress) / this.#speed;
     this.#timer = setTimeout(() => {
       this.#advance();
-      this.#requests.shift().answer();
+      const { deliver, isLast } = this.#due.pop();
+      if (isLast) this.#requests--;
+      if (this.networkMs) setTimeout(deliver, this.networkMs);
+      else deliver();
       this.#plan();
     }, ms);
   }
+}
+
+/** How fast each request advances on a `SharingServer`, where 1 is the speed of a lone one. */
+export function speedOf(requests, workers, thrash) {
+  const crowding = Math.max(1, requests / workers);
+  return 1 / (crowding * (1 + thrash * (crowding - 1)));
 }
