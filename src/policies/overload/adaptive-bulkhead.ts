@@ -7,7 +7,6 @@ import {
   isLocalRejection,
   LIMIT,
   MATCHER,
-  now,
   numberRule,
   queuedMs,
   rejectionName,
@@ -25,9 +24,12 @@ import {
   type Settings,
 } from '../../engine/index.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
-import { runAndRecord, type Classification } from '../shared/outcome-recorder.js';
-import { LimitFinder } from './limit-finder.js';
-import type { CallResult } from './limit/sample-window.js';
+import {
+  runAndRecord,
+  type Classification,
+  type RecordOutcome,
+} from '../shared/outcome-recorder.js';
+import { LimitFinder, type CallResult } from './limit-finder.js';
 
 export interface AdaptiveBulkheadOptions<T = unknown> extends QueueOptions {
   /** The limit never falls below this. Default: 1. */
@@ -57,8 +59,8 @@ export interface AdaptiveBulkhead<in T = unknown> extends Policy<T> {
 const KIND = 'adaptiveBulkhead';
 
 /**
- * A bulkhead that finds its own concurrency limit. The limit stays ahead of demand until the
- * latency or the faults of the admitted calls show an overload. Then it falls to a level that keeps
+ * A bulkhead that finds its own concurrency limit. The limit stays ahead of demand until more calls
+ * are seen to make the dependency slower, or to make it fail. Then it falls to a level that keeps
  * the dependency busy and its queue short.
  */
 export function adaptiveBulkhead<T = unknown>(
@@ -98,7 +100,7 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     super(KIND, { ...options, limit: initial });
     const settings = Object.assign(this._settings, { min, max, initial });
     this._failurePredicate = failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection));
-    this.#finder = new LimitFinder(settings, initial);
+    this.#finder = new LimitFinder(settings);
   }
 
   get limit(): number {
@@ -137,12 +139,12 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   }
 
   override _reject(context: CallContext, rejection: Rejection): Promise<never> {
-    this.#finder._onRejection(now());
+    this.#finder._onRejection();
     return super._reject(context, rejection);
   }
 
   override _reportRejection(context: CallContext, rejection: Rejection): void {
-    this.#finder._onRejection(now());
+    this.#finder._onRejection();
     super._reportRejection(context, rejection);
     this.#wouldBeRejected = true;
   }
@@ -160,12 +162,13 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
     const startedAt = serviceClock(context);
     const call = this.#finder._onStart(startedAt + queuedMs(context), this.active);
     this.#applyLimit(context);
-    return runAndRecord(this, next, context, (classification, outcome, committedAt) => {
-      const at = now();
-      const respondedAt = committedAt ?? at - queuedMs(context);
-      this.#finder._onEnd(call, at, respondedAt - startedAt, callResultOf(classification, outcome));
+    const record: RecordOutcome = (classification, outcome) => {
+      const ms = serviceClock(context) - startedAt;
+      this.#finder._onEnd(call, ms, callResultOf(classification, outcome), this.active);
       this.#applyLimit(context);
-    });
+    };
+    // A stream is recorded at its commit, because its end may be minutes away.
+    return runAndRecord(this, next, context, record, true);
   }
 
   #applyLimit(context: CallContext | undefined): void {

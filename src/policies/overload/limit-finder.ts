@@ -1,46 +1,42 @@
 // How `adaptiveBulkhead` finds its limit.
 //
 // This is delay-based congestion control, in the family of TCP Vegas and Netflix's concurrency
-// limits: latency above the dependency's unloaded latency is taken to be a queue. It also reacts to
-// faults, and it asks for statistical evidence before it cuts, because a needless cut rejects calls
-// that a healthy dependency would have served.
+// limits, with a probe of the unloaded latency like BBR's. Those take latency above the unloaded
+// level for a queue. But a healthy dependency also gets slower, for reasons of its own, and no
+// threshold can tell the two apart. So here slowness only starts an experiment, and the limit stays
+// down only if raising it is seen to make things worse. There are three states:
 //
-// Calls are grouped into sample windows. Each window is compared with a `Baseline`, which holds the
-// latency and the fault rate of the dependency when it is not overloaded. There are two states:
+// - Open. The limit only grows, and stays ahead of demand while responses are timely.
+// - `LoadTest`. It begins when calls are slow and are piling up, or fail because of load. If our
+//   load is not the cause, the new behaviour becomes the baseline, and the limit opens again.
+// - `CongestionAvoidance`. It keeps the dependency's queue short, until the limit is clear of the
+//   demand again. If that is futile, the test is repeated.
 //
-// - Normal. The limit only grows, call by call, and stays ahead of demand. Windows update the
-//   baseline, until the `OverloadDetector` finds one too slow or too faulty.
-// - Congestion avoidance. `CongestionAvoidance` sets the limit after each window. The state ends
-//   when the dependency has recovered, or when cuts have proved futile, in which case the worse
-//   behaviour becomes the baseline. Either way, the limit returns to at least its earlier value.
-//
-// Here and in limit/, a latency is `log(1 + ms)`, so a difference of latencies stands for a ratio.
+// The last two act once for each `SampleWindow`. A window's cost is the mean of `log(1 + ms)` over
+// its calls, plus a charge for faults, so a difference of costs stands for a ratio of latencies.
 // There are no timers: everything happens as a call starts, ends or is rejected.
-import { Baseline, MIN_LATENCY_CHANGE } from './limit/baseline.js';
-import { CongestionAvoidance } from './limit/congestion-avoidance.js';
-import { OverloadDetector, type OverloadSymptoms } from './limit/overload-detector.js';
-import { SampleWindow, type CallResult } from './limit/sample-window.js';
-import { TrafficMonitor } from './limit/traffic-monitor.js';
+import { Baseline, MIN_CALLS, SLOW } from './limit/baseline.js';
+import { CongestionAvoidance, HEADROOM } from './limit/congestion-avoidance.js';
+import { LoadTest } from './limit/load-test.js';
+import { SampleWindow } from './limit/sample-window.js';
 
-/** In the normal state, the limit is kept at this multiple of the demand. */
-const HEADROOM = 1.5;
-/** One timely response can raise the limit to at most this multiple of its call's concurrency. */
-const MAX_GROWTH = 8;
-/** That multiple just after an overload. It regains 1 with each window that is below the limit. */
-const GROWTH_AFTER_OVERLOAD = 2;
-/** During congestion avoidance, a burst with no unusual faults multiplies the limit by this. */
-const BURST_RECOVERY_FACTOR = 4;
-/** How many responses in a row end an outage. */
-const RESPONSES_TO_END_OUTAGE = 5;
-/** The minimum size of a sample window, unless a `CutExperiment` sets its own. */
-const MIN_WINDOW_CALLS = 20;
-/** The baseline is trusted once this many windows have stayed below the limit. */
-const WINDOWS_TO_TRUST_BASELINE = 5;
+/** One response adds at most this many slots, so the limit grows at most eightfold a round trip. */
+const MAX_STEP = 7;
+/** Smaller growth than this is put off, or rising demand would emit an event for every call. */
+const MIN_GROWTH = 1.1;
+/** A client with fewer calls in flight than this is too quiet to be the cause of any trouble. */
+const QUIET = 10;
+/** What is left of the usual concurrency after each window, so that an old peak is forgotten. */
+const DECAY = 0.998;
+/** What was learned expires when no call has started for this long. */
+const IDLE_MS = 30_000;
+
 /**
- * This many windows in a row at the limit, with raised latency, start congestion avoidance even
- * though the detector has found no overload.
+ * How a call ended. `'other-error'` is an error that is no sign of overload, such as "not found".
+ * It counts as a response, as a success does. `'unknown'` is a call that says nothing about the
+ * dependency, such as one that was cancelled or rejected locally.
  */
-const MAX_QUEUEING_WINDOWS = 5;
+export type CallResult = 'success' | 'other-error' | 'fault' | 'unknown';
 
 /** What was true when a call started. The caller passes it back when the call ends. */
 export interface AdmittedCall {
@@ -48,32 +44,30 @@ export interface AdmittedCall {
   readonly _concurrency: number;
   /** How many calls had been rejected so far. */
   readonly _rejections: number;
-  /** The sample window that the call belongs to, if one was open. */
+  /** The window that sampled the call, if one did. */
   readonly _window: SampleWindow | undefined;
 }
 
 /** Works out a concurrency limit from the starts, ends and rejections of calls. */
 export class LimitFinder {
-  readonly #baseline = new Baseline();
-  readonly #traffic = new TrafficMonitor();
-  readonly #detector = new OverloadDetector(this.#baseline, this.#traffic);
   /** The limit is kept as a fraction, so that small steps add up. */
   #limit: number;
-  /** Set during congestion avoidance, and unset in the normal state. */
-  #avoidance: CongestionAvoidance | undefined;
-  #window = this.#newWindow();
-  /** Takes the calls that start while `#window` is full and is waiting for its own calls to end. */
-  #nextWindow: SampleWindow | undefined;
-  #maxGrowth = MAX_GROWTH;
-  #windowsBelowLimit = 0;
-  #queueingWindows = 0;
+  /** The limit to return to after a cut, once the dependency copes with the demand again. */
+  #openLimit = 0;
+  #baseline = new Baseline();
+  #window = new SampleWindow(MIN_CALLS);
+  /** It is unset in the open state. */
+  #state: LoadTest | CongestionAvoidance | undefined;
+  /** The most calls that have lately been in flight, leaving out those of a growing queue. */
+  #usualConcurrency = 0;
+  /** Whether calls have been slow ever since they outnumbered that. */
+  #mayBeQueueing = false;
+  #rejections = 0;
+  #lastStartAt = -Infinity;
 
-  /** The bounds are read as they are needed, so they may change. */
-  constructor(
-    private readonly _bounds: { readonly min: number; readonly max: number },
-    initial: number,
-  ) {
-    this.#limit = initial;
+  /** The settings are read as they are needed, so the bounds may change. */
+  constructor(private readonly _settings: Readonly<Record<'min' | 'max' | 'initial', number>>) {
+    this.#limit = _settings.initial;
   }
 
   get _limit(): number {
@@ -86,195 +80,165 @@ export class LimitFinder {
   }
 
   /** Records a call that the bulkhead rejected. */
-  _onRejection(at: number): void {
-    this.#traffic._onRejection(at);
+  _onRejection(): void {
+    this.#rejections++;
+    this.#window._rejected++;
   }
 
   /** Records the start of a call. `concurrency` is the number in flight, including this call. */
   _onStart(at: number, concurrency: number): AdmittedCall {
-    this.#traffic._onStart(at);
-    const window = this.#windowForNewCall();
-    window?._onStart(concurrency);
-    this.#endWindowIfOverloaded();
-    const rejections = this.#traffic._rejections;
-    return { _concurrency: concurrency, _rejections: rejections, _window: window };
+    // While many long calls are still in flight, a pause is not idle time.
+    const isDrained = concurrency - 1 <= this.#usualConcurrency / 2;
+    if (at - this.#lastStartAt > IDLE_MS && isDrained) this.#forget();
+    this.#lastStartAt = at;
+    const window = this.#window._onStart(concurrency) ? this.#window : undefined;
+    return { _concurrency: concurrency, _rejections: this.#rejections, _window: window };
   }
 
-  /** Records the end of a call, whose service time was `ms`. */
-  _onEnd(call: AdmittedCall, at: number, ms: number, callResult: CallResult): void {
-    const responded = callResult === 'success' || callResult === 'other-error';
-    this.#traffic._onEnd(at, responded);
+  /** Records the end of a call whose service time was `ms`, with `active` calls in flight. */
+  _onEnd(call: AdmittedCall, ms: number, callResult: CallResult, active: number): void {
+    const window = this.#window;
     // Adding 1 ms keeps zeros from a coarse clock, and jitter below a millisecond, from looking
     // like large ratios.
     const latency = Math.log1p(Math.max(0, ms));
-    const usual = this.#baseline._isKnown ? this.#baseline._latency : this.#window._latency;
-    const late = usual._count > 0 && latency > usual._mean + this.#baseline._tolerance;
-    // Lateness is overlooked in a burst after an idle time, which may have met a cold server.
-    const timely = usual._count > 1 && (!late || this.#traffic._burst);
-    if (responded && timely && !this.#avoidance) this.#growWithDemand(call, callResult);
+    const isLate = latency > this.#baseline._cost + SLOW;
     // For a call that failed or was cancelled, the time is only a lower bound on the latency. So it
     // is used only if it is already late.
-    this.#addSample(call, responded || late ? latency : undefined, callResult);
-    if (!this.#traffic._running) this.#endWindowIfOverloaded();
-    if (this.#avoidance) this.#recoverEarly(this.#avoidance);
+    const isTimed = isLate || callResult === 'success' || callResult === 'other-error';
+    if (isTimed) this.#baseline._onLatency(latency, window);
+    if (!this.#state) {
+      this.#grow(call, callResult);
+      if (this.#isPilingUp(active) && isLate) {
+        // The load that made this call late lies between that at its start and that at its end.
+        this.#startTest(Math.sqrt(call._concurrency * active), false);
+        this.#startWindow();
+        return;
+      }
+    }
+    if (call._window === window) {
+      window._onEnd(call._concurrency, isTimed ? latency : undefined, callResult === 'fault');
+    }
+    if (window._isComplete || this.#isClearlyBad(window)) this.#endWindow(window);
   }
 
   #setLimit(limit: number): void {
-    this.#limit = Math.min(this._bounds.max, Math.max(this._bounds.min, limit));
+    this.#limit = Math.min(this._settings.max, Math.max(this._settings.min, limit));
+  }
+
+  /** A limit that has grown is kept, since lowering it could only hold a healthy dependency back. */
+  #forget(): void {
+    this.#state = undefined;
+    this.#baseline = new Baseline();
+    this.#setLimit(Math.max(this.#limit, this._settings.initial));
+    this.#startWindow();
   }
 
   /**
-   * Raises the limit after a timely response. The demand is the call's concurrency plus the calls
-   * that were rejected while it ran, for which the dependency is assumed to have had room too.
+   * Raises the limit after a response, unless recent latency is high. One lucky response does not
+   * change that. The demand is the call's concurrency plus the calls rejected while it ran.
    */
-  #growWithDemand(call: AdmittedCall, callResult: CallResult): void {
-    const rejected = this.#traffic._rejections - call._rejections;
+  #grow(call: AdmittedCall, callResult: CallResult): void {
+    const baseline = this.#baseline;
+    const rejected = this.#rejections - call._rejections;
     // An error may be fast only because the dependency did little work, so it raises the limit only
     // if calls are being rejected.
-    if (callResult === 'other-error' && !rejected) return;
-    const demand = call._concurrency + rejected;
-    const wanted = Math.min(HEADROOM * demand, this.#maxGrowth * call._concurrency);
-    // Without a minimum step, rising demand would emit a `limit-change` event for every call.
-    if (wanted > 1.1 * this.#limit) this.#setLimit(wanted);
+    const counts = callResult === 'success' || (callResult === 'other-error' && rejected > 0);
+    const canCompare = baseline._isKnown || this.#window._latency._count > 1;
+    if (!counts || !canCompare || !baseline._isRecentlyTimely) return;
+    const wanted = HEADROOM * (call._concurrency + rejected);
+    if (wanted > MIN_GROWTH * this.#limit) this.#setLimit(Math.min(wanted, this.#limit + MAX_STEP));
   }
 
   /**
-   * At a low limit, or with few calls, windows take too long to show a recovery. So there are two
-   * shortcuts: several responses in a row end an outage, and a burst that ends with no more faults
-   * than usual multiplies the limit.
+   * Whether calls are slow and fill the limit or, if the limit is far above them, keep growing in
+   * number. Slowness that does neither is harmless.
    */
-  #recoverEarly(avoidance: CongestionAvoidance): void {
-    const { _burst: burst, _running: running, _consecutiveResponses: streak } = this.#traffic;
-    if (avoidance._isOutage && streak >= RESPONSES_TO_END_OUTAGE) {
-      this.#startWindow(this.#leaveAvoidance(avoidance));
-    } else if (
-      burst &&
-      !running &&
-      this.#baseline._isUsualFaultRate(1 - burst._responses / burst._ended)
-    ) {
-      avoidance._cutExperiment = avoidance._probe = undefined;
-      const raised = BURST_RECOVERY_FACTOR * this.#limit;
-      this.#startWindow(
-        raised < avoidance._onset._limit ? raised : this.#leaveAvoidance(avoidance),
-      );
+  #isPilingUp(active: number): boolean {
+    const isSlow = this.#baseline._isRecentlySlow;
+    this.#mayBeQueueing &&= isSlow;
+    if (!this.#mayBeQueueing && active > this.#usualConcurrency) {
+      this.#usualConcurrency = active;
+      this.#mayBeQueueing = isSlow;
     }
+    const pile = HEADROOM * Math.max(QUIET, this.#usualConcurrency);
+    return isSlow && active >= Math.min(this._limit, pile);
   }
 
-  #newWindow(): SampleWindow {
-    const minCalls = this.#avoidance?._cutExperiment?._callsNeeded ?? MIN_WINDOW_CALLS;
-    return new SampleWindow(Math.max(minCalls, this.#baseline._callsNeeded));
+  /**
+   * Whether an incomplete window already shows that a lowered limit is too high. The calls that have
+   * ended are its fastest, so the rest can only make it worse.
+   */
+  #isClearlyBad(window: SampleWindow): boolean {
+    const state = this.#state;
+    if (!state || window._ended < MIN_CALLS) return false;
+    const usual = state instanceof LoadTest ? state._low : this.#baseline;
+    if (!usual) return window._isDown;
+    return this.#baseline._isSlow(window._cost - usual._cost, window._ended);
   }
 
-  #windowForNewCall(): SampleWindow | undefined {
-    if (this.#window._isOpen) return this.#window;
-    // In congestion avoidance each window changes the limit. The next window must show the effect
-    // of that change, so it takes no calls that start before it.
-    if (this.#avoidance) return undefined;
-    const next = (this.#nextWindow ??= this.#newWindow());
-    return next._isOpen ? next : undefined;
+  #endWindow(window: SampleWindow): void {
+    if (!Number.isNaN(window._cost)) {
+      const state = this.#state;
+      if (!window._isDown) this.#baseline._learnVariance(window);
+      if (!state) this.#watch(window);
+      else if (state instanceof LoadTest) this.#continueTest(state, window);
+      else this.#avoidCongestion(state, window);
+    }
+    this.#startWindow();
   }
 
-  #addSample(call: AdmittedCall, latency: number | undefined, callResult: CallResult): void {
-    const window = call._window;
-    if (!window) return;
-    if (window !== this.#window && window !== this.#nextWindow) {
-      if (latency !== undefined) this.#baseline._addStraggler(window, latency);
+  #startWindow(): void {
+    const state = this.#state;
+    this.#window =
+      state instanceof LoadTest
+        ? state._newWindow(this._limit, this._settings.min)
+        : new SampleWindow(state ? this.#baseline._windowSize : this.#baseline._learningSize);
+  }
+
+  /** Handles a window in the open state. Faults that come at any load are part of the baseline. */
+  #watch(window: SampleWindow): void {
+    this.#usualConcurrency *= DECAY;
+    const isFailing = window._isDown || (window._faultCost > SLOW && window._faultsFollowLoad);
+    if (isFailing && this.#usualConcurrency >= QUIET) {
+      this.#startTest(window._peak, false);
       return;
     }
-    window._onEnd(call._concurrency, latency, callResult);
-    // If the fault rate is unclear, the window reopens for more calls. Otherwise, by chance, some
-    // windows would cause a cut and others would end the `CutExperiment`, which would never find
-    // out that cuts are futile.
-    if (this.#avoidance && window._isComplete && this.#baseline._isFaultRateUnclear(window)) {
-      window._minCalls = window._started + MIN_WINDOW_CALLS;
+    if (window._isDown) return;
+    this.#baseline._learn(window);
+    if (this.#baseline._isRecentlyTimely && window._peak < this._limit) {
+      this.#setLimit(Math.max(this.#limit, this.#openLimit));
     }
-    while (this.#window._isComplete) this.#endWindow();
   }
 
-  /**
-   * Ends the window early if it already proves an overload, so that no more calls are let into it.
-   * This is skipped during a cut experiment or a probe, which must compare complete windows.
-   */
-  #endWindowIfOverloaded(): void {
-    const experiment = this.#avoidance?._cutExperiment ?? this.#avoidance?._probe;
-    if (!experiment && this.#detector._isClearlyOverloaded(this.#window)) this.#endWindow();
+  #startTest(concurrency: number, isRetest: boolean): void {
+    this.#openLimit = Math.max(this.#openLimit, this.#limit);
+    this.#state = new LoadTest(this.#baseline, Math.min(concurrency, this.#limit), isRetest);
+    this.#setLimit(this.#state._limit);
   }
 
-  #endWindow(): void {
-    const window = this.#window;
-    const symptoms = this.#detector._diagnose(window, this.#limit, !!this.#avoidance);
-    if (symptoms && !this.#avoidance) this.#learnOrEnterAvoidance(window, symptoms);
-    const avoidance = this.#avoidance;
-    this.#startWindow(
-      symptoms && avoidance ? this.#limitInAvoidance(avoidance, window, symptoms) : this.#limit,
-    );
-  }
-
-  #startWindow(limit: number): void {
-    this.#setLimit(limit);
-    this.#window = (this.#avoidance ? undefined : this.#nextWindow) ?? this.#newWindow();
-    this.#nextWindow = undefined;
-  }
-
-  /**
-   * Handles a window in the normal state: it starts congestion avoidance or updates the baseline.
-   */
-  #learnOrEnterAvoidance(window: SampleWindow, symptoms: OverloadSymptoms): void {
-    const baseline = this.#baseline;
-    const full = window._reached(this.#limit);
-    // If the dependency was overloaded from the start, the baseline includes its queue and is too
-    // high for the detector to notice. A smaller rise that persists at the limit is the only sign.
-    const queueing = full && baseline._rise(window) > baseline._tolerance / 2;
-    this.#queueingWindows = queueing ? this.#queueingWindows + 1 : 0;
-    if (symptoms._slow || symptoms._failing || this.#queueingWindows >= MAX_QUEUEING_WINDOWS) {
-      this.#queueingWindows = 0;
-      this.#avoidance = new CongestionAvoidance(baseline, this._bounds, {
-        _limit: this.#limit,
-        _isBaselineTrusted: this.#windowsBelowLimit >= WINDOWS_TO_TRUST_BASELINE,
-        _isRelapse: this.#maxGrowth < MAX_GROWTH,
-      });
+  #continueTest(test: LoadTest, window: SampleWindow): void {
+    const result = test._onWindow(window, this._limit, this._settings.min);
+    if (!result) {
+      this.#setLimit(test._limit);
       return;
     }
-    // At the limit, a rise in latency is more likely to be a queue than a real change in the
-    // dependency, so the baseline accepts less of it.
-    baseline._learn(
-      window,
-      (full ? MIN_LATENCY_CHANGE / 4 : MIN_LATENCY_CHANGE) +
-        2 * baseline._riseStandardError(window),
-    );
-    if (full) return;
-    this.#windowsBelowLimit++;
-    this.#maxGrowth = Math.min(MAX_GROWTH, this.#maxGrowth + 1);
+    this.#state = undefined;
+    if (result === 'not-our-load') {
+      this.#baseline._replace(window);
+      // With room for this demand, the same slowness will not be tested when it comes again.
+      this.#usualConcurrency = Math.max(this.#usualConcurrency, test._demand);
+      this.#openLimit = Math.max(this.#openLimit, HEADROOM * test._demand);
+    } else if (result === 'overloaded' && test._low) {
+      const isInDoubt = test._isRetest || this.#baseline._isRough;
+      this.#state = new CongestionAvoidance(this.#baseline, test._low, isInDoubt);
+      this.#setLimit(this.#state._limit);
+    }
   }
 
-  #limitInAvoidance(
-    avoidance: CongestionAvoidance,
-    window: SampleWindow,
-    symptoms: OverloadSymptoms,
-  ): number {
-    const decision = avoidance._nextLimit(window, symptoms, this.#limit);
-    if (typeof decision === 'number') return decision;
-    if (decision === 'futile') this.#acceptAsBaseline(window, symptoms);
-    return this.#leaveAvoidance(avoidance);
-  }
-
-  /**
-   * Cutting the limit did not help, so our load is not the cause. The window's faults and latency
-   * become the baseline.
-   */
-  #acceptAsBaseline(window: SampleWindow, symptoms: OverloadSymptoms): void {
-    const baseline = this.#baseline;
-    this.#windowsBelowLimit = 0;
-    if (symptoms._failing) baseline._replaceFaults(window);
-    if (baseline._rise(window) < MIN_LATENCY_CHANGE) return;
-    baseline._replaceLatency(window);
-    this.#detector._tolerate(baseline._latency._mean + baseline._tolerance);
-  }
-
-  /** Returns to the normal state, and returns the limit to go on with. */
-  #leaveAvoidance(avoidance: CongestionAvoidance): number {
-    this.#avoidance = undefined;
-    this.#maxGrowth = GROWTH_AFTER_OVERLOAD;
-    return Math.max(this.#limit, avoidance._onset._limit);
+  #avoidCongestion(avoidance: CongestionAvoidance, window: SampleWindow): void {
+    const result = avoidance._onWindow(window, this.#limit, this._settings.max);
+    if (result === 'futile') this.#startTest(window._peak, true);
+    else if (result === 'recovered') this.#state = undefined;
+    else this.#setLimit(avoidance._limit);
   }
 }

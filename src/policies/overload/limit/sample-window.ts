@@ -1,88 +1,122 @@
-import { RunningStats } from './running-stats.js';
+/** A fault adds this to a call's cost, so a fifth of calls failing is like 1.5 times the latency. */
+const FAULT_COST = 2;
+/** The share of a window's calls that must end before it is complete. */
+const COMPLETE_SHARE = 0.95;
+/** It is also complete once this many times its calls have started, in case more of them hang. */
+const OVERDUE = 4;
+/** The dependency is down if more than this share of a window's calls fail. */
+const DOWN_SHARE = 0.9;
+/** A difference of this many standard errors is not put down to chance. */
+export const SIGNIFICANT = 3;
 
-/** The share of a window's calls that must end before it is evaluated. The rest may never end. */
-const COMPLETE_SHARE = 0.9;
+/** The mean and the variance of a series of numbers. Both are `NaN` while it is empty. */
+class Series {
+  _count = 0;
+  #sum = 0;
+  #squares = 0;
+
+  get _mean(): number {
+    return this.#sum / this._count;
+  }
+
+  get _variance(): number {
+    return Math.max(0, this.#squares / this._count - this._mean ** 2);
+  }
+
+  _add(value: number): void {
+    this._count++;
+    this.#sum += value;
+    this.#squares += value ** 2;
+  }
+}
 
 /**
- * How a call ended. `'other-error'` is an error that is no sign of overload, such as "not found".
- * It counts as a response, as a success does. `'unknown'` is a call that says nothing about the
- * dependency, such as one that was cancelled or rejected locally.
- */
-export type CallResult = 'success' | 'other-error' | 'fault' | 'unknown';
-
-/**
- * The latency, faults and concurrency of a group of consecutive calls. A window is open while it
- * takes new calls, and complete once it has closed and nearly all of them have ended.
- *
- * A call belongs to the window in which it started. Of calls that start together the fast ones end
- * first, so grouping calls by when they end would give biased samples.
+ * What became of a group of consecutive calls. A call belongs to the window in which it started,
+ * because fast calls end first, and grouping calls by their ends would give biased samples.
  */
 export class SampleWindow {
-  _started = 0;
-  /** The highest number of calls in flight. */
-  _peakConcurrency = 0;
-  /**
-   * Logarithms of the latencies. Outliers move their mean little, and a difference of two means
-   * stands for a ratio.
-   */
-  readonly _latency = new RunningStats();
+  /** Each is `log(1 + ms)`, so outliers move the mean little, and a difference stands for a ratio. */
+  readonly _latency = new Series();
   /** For each call that has ended, how many were in flight when it started. */
-  readonly _concurrency = new RunningStats();
-  /** The same, for only the calls that ended in a fault. */
-  readonly _faultConcurrency = new RunningStats();
-  _responses = 0;
+  readonly _concurrency = new Series();
+  readonly #faultConcurrency = new Series();
+  /** The most calls that were in flight at once. */
+  _peak = 0;
+  /** How many calls were admitted, and how many rejected, whether or not they were sampled. */
+  _admitted = 0;
+  _rejected = 0;
+  #sampled = 0;
+  #isOpen = true;
 
-  constructor(public _minCalls: number) {}
+  /** It passes over `_skip` calls, and then samples at least `_size`. */
+  constructor(
+    private readonly _size: number,
+    private readonly _skip = 0,
+  ) {}
 
   get _ended(): number {
     return this._concurrency._count;
   }
 
-  /**
-   * It stays open past `_minCalls` until a call has ended, so that it holds the whole of a burst.
-   */
-  get _isOpen(): boolean {
-    return this._started < this._minCalls || !this._ended;
-  }
-
   get _isComplete(): boolean {
-    return !this._isOpen && this._ended >= COMPLETE_SHARE * this._started;
+    if (this.#isOpen) return false;
+    const isOverdue = this._admitted - this._skip > OVERDUE * this.#sampled;
+    return isOverdue || this._ended >= Math.floor(COMPLETE_SHARE * this.#sampled);
   }
 
   /** Calls in flight count as successes, because faults usually return faster than successes. */
-  get _faultRate(): number {
-    return this._faultConcurrency._count / this._started;
+  get #faultRate(): number {
+    return this.#faultConcurrency._count / this.#sampled;
   }
 
-  /** Whether the dependency is down, or nearly so. */
   get _isDown(): boolean {
-    return this._faultRate > 0.8;
+    return this.#faultRate > DOWN_SHARE;
+  }
+
+  /** The part of the cost that is due to faults. */
+  get _faultCost(): number {
+    return FAULT_COST * this.#faultRate;
+  }
+
+  /** How badly the calls went. It is `NaN` if none of them said anything about the dependency. */
+  get _cost(): number {
+    return this._isDown ? Infinity : this._latency._mean + this._faultCost;
+  }
+
+  /** The variance of one call's cost. */
+  get _variance(): number {
+    return this._latency._variance + this._faultCost * (FAULT_COST - this._faultCost);
   }
 
   /**
-   * Whether the faults appear to be caused by load: the calls that failed started at a higher
-   * concurrency than the window's mean, by more than three standard errors.
+   * Whether the calls that failed started with more in flight than the others. Every window of a
+   * healthy dependency is tested, so this asks for more evidence than usual.
    */
   get _faultsFollowLoad(): boolean {
-    const { _faultConcurrency: faults, _concurrency: all } = this;
-    if (!faults._count) return false;
+    const [faults, all] = [this.#faultConcurrency, this._concurrency];
     const error = Math.sqrt(all._variance * (1 / faults._count - 1 / all._count));
-    return faults._mean - all._mean > 3 * error;
+    return faults._mean - all._mean > (SIGNIFICANT + 1) * error;
   }
 
-  _reached(limit: number): boolean {
-    return this._peakConcurrency >= Math.floor(limit);
+  /** How many calls would have been in flight, had none been rejected and the latency stayed. */
+  get _demand(): number {
+    return this._concurrency._mean * (1 + this._rejected / this._admitted);
   }
 
-  _onStart(concurrency: number): void {
-    this._started++;
-    this._peakConcurrency = Math.max(this._peakConcurrency, concurrency);
+  /** Records the start of a call, and returns whether it is one of the samples. */
+  _onStart(concurrency: number): boolean {
+    this._peak = Math.max(this._peak, concurrency);
+    if (++this._admitted <= this._skip || !this.#isOpen) return false;
+    this.#sampled++;
+    return true;
   }
 
-  _onEnd(concurrency: number, latency: number | undefined, callResult: CallResult): void {
+  _onEnd(concurrency: number, latency: number | undefined, isFault: boolean): void {
     this._concurrency._add(concurrency);
     if (latency !== undefined) this._latency._add(latency);
-    if (callResult === 'fault') this._faultConcurrency._add(concurrency);
-    else if (callResult !== 'unknown') this._responses++;
+    if (isFault) this.#faultConcurrency._add(concurrency);
+    // The window closes only here, so it holds the whole of a burst. It takes a call for each slot
+    // in use, so that it lasts as long as a call holds its slot, even if the call is a stream.
+    this.#isOpen = this.#sampled < Math.max(this._size, this._concurrency._mean);
   }
 }

@@ -1,0 +1,69 @@
+import { MIN_CALLS, type Baseline } from './baseline.js';
+import { SampleWindow } from './sample-window.js';
+
+/** The share of the calls in flight that a cut leaves. */
+export const CUT = 0.45;
+/** After the cut, the limit is doubled this many times. */
+const DOUBLINGS = 2;
+/** A change of cost is real if it exceeds this by two standard errors. */
+const MIN_CHANGE = 0.2;
+
+/** Whether `higher` has a really higher cost than `low`, a window that followed a cut. */
+export const isRealChange = (baseline: Baseline, low: SampleWindow, higher: number): boolean =>
+  higher - low._cost > MIN_CHANGE + 2 * baseline._error(low._ended);
+
+/**
+ * Finds out whether our own load is what makes the dependency slow. It cuts the limit for a window,
+ * and then doubles it for each of the next. An overloaded dependency gets worse as the limit rises.
+ * One that is merely slower does not, and nor does one whose trouble has passed.
+ */
+export class LoadTest {
+  /** The limit for the next window. */
+  _limit: number;
+  /** The window that the later ones are compared with. */
+  _low: SampleWindow | undefined;
+  /** The highest demand that a window has shown. */
+  _demand = 0;
+  /** Whether the last window's calls failed without being slow, as they do in an outage. */
+  #isOutage = false;
+  #doublings = 0;
+
+  /** `_isRetest` says that the baseline is in doubt, so the low window should replace it. */
+  constructor(
+    private readonly _baseline: Baseline,
+    concurrency: number,
+    readonly _isRetest: boolean,
+  ) {
+    this._limit = CUT * concurrency;
+  }
+
+  _newWindow(limit: number, min: number): SampleWindow {
+    // Calls run one by one at the lowest limit, so a short window shows sooner that an outage is over.
+    if (this.#isOutage && limit === min) return new SampleWindow(MIN_CALLS / 2);
+    // The calls that fill the new slots meet less load than the new limit allows, so are skipped.
+    return new SampleWindow(this._baseline._windowSize, this._low ? limit / 2 : 0);
+  }
+
+  /** Returns the result once there is one. Until then, it sets `_limit`. */
+  _onWindow(
+    window: SampleWindow,
+    limit: number,
+    min: number,
+  ): 'overloaded' | 'not-our-load' | 'outage-over' | undefined {
+    this._demand = Math.max(this._demand, window._demand);
+    if (!this._low && window._isDown) {
+      this.#isOutage = window._latency._count < window._ended / 2;
+      this._limit = CUT * window._concurrency._mean;
+      return undefined;
+    }
+    if (this.#isOutage && limit === min) return 'outage-over';
+    // A far better window means that the server was still working off a backlog during the cut.
+    if (!this._low || this._baseline._isSlow(this._low._cost - window._cost, window._ended)) {
+      this._low = window;
+    }
+    if (isRealChange(this._baseline, this._low, window._cost)) return 'overloaded';
+    if (this.#doublings++ === DOUBLINGS) return 'not-our-load';
+    this._limit = 2 * limit;
+    return undefined;
+  }
+}
