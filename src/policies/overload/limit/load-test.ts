@@ -3,8 +3,6 @@ import { SampleWindow } from './sample-window.js';
 
 /** The share of the calls in flight that a cut leaves. */
 export const CUT = 0.45;
-/** After the cut, the limit is doubled this many times. */
-const DOUBLINGS = 2;
 /** A change of cost is real if it exceeds this by two standard errors. */
 const MIN_CHANGE = 0.2;
 
@@ -14,8 +12,9 @@ export const isRealChange = (baseline: Baseline, low: SampleWindow, higher: numb
 
 /**
  * Finds out whether our own load is what makes the dependency slow. It cuts the limit for a window,
- * and then doubles it for each of the next. An overloaded dependency gets worse as the limit rises.
- * One that is merely slower does not, and nor does one whose trouble has passed.
+ * and then doubles it for each of the next, until it has passed the concurrency at which the test
+ * began. An overloaded dependency gets worse as the limit rises. One that is merely slower does not,
+ * and nor does one whose trouble has passed.
  */
 export class LoadTest {
   /** The limit for the next window. */
@@ -26,15 +25,14 @@ export class LoadTest {
   _demand = 0;
   /** Whether the last window's calls failed without being slow, as they do in an outage. */
   #isOutage = false;
-  #doublings = 0;
 
   /** `_isRetest` says that the baseline is in doubt, so the low window should replace it. */
   constructor(
     private readonly _baseline: Baseline,
-    concurrency: number,
+    private readonly _concurrency: number,
     readonly _isRetest: boolean,
   ) {
-    this._limit = CUT * concurrency;
+    this._limit = CUT * _concurrency;
   }
 
   _newWindow(limit: number, min: number): SampleWindow {
@@ -62,8 +60,8 @@ export class LoadTest {
       this._low = window;
     }
     if (isRealChange(this._baseline, this._low, window._cost)) return 'overloaded';
-    if (this.#doublings++ === DOUBLINGS) return 'not-our-load';
-    this._limit = 2 * limit;
+    if (this._limit >= this._concurrency) return 'not-our-load';
+    this._limit = 2 * Math.max(limit, this._limit);
     return undefined;
   }
 }

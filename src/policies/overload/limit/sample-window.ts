@@ -4,7 +4,7 @@ const FAULT_COST = 2;
 const COMPLETE_SHARE = 0.95;
 /** It is also complete once this many times its calls have started, in case more of them hang. */
 const OVERDUE = 4;
-/** The dependency is down if more than this share of a window's calls fail. */
+/** The dependency is down if at least this share of a window's calls fail. */
 const DOWN_SHARE = 0.9;
 /** A difference of this many standard errors is not put down to chance. */
 export const SIGNIFICANT = 3;
@@ -70,7 +70,7 @@ export class SampleWindow {
   }
 
   get _isDown(): boolean {
-    return this.#faultRate > DOWN_SHARE;
+    return this.#faultRate >= DOWN_SHARE;
   }
 
   /** The part of the cost that is due to faults. */
