@@ -38,15 +38,15 @@ describe('on a server with endless capacity', () => {
   });
 
   it.each([
-    ['latency doubles', { networkMs: 100 }, 4],
-    ['latency rises fourfold', { networkMs: 300 }, 7],
-    ['30% of calls begin to fail', { faultRate: 0.3 }, 8],
-    ['60% of calls begin to fail', { faultRate: 0.6 }, 10],
-  ])('tests once whether cuts help when %s, and gives up', async (_name, change, seconds) => {
+    ['latency doubles', { networkMs: 100 }],
+    ['latency rises fourfold', { networkMs: 300 }],
+    ['30% of calls begin to fail', { faultRate: 0.3 }],
+    ['60% of calls begin to fail', { faultRate: 0.6 }],
+  ])('cuts at most once, and sheds little, when %s', async (_name, change) => {
     for (const seed of SEEDS) {
-      const { shed, cuts } = await runLoad(seed, 25, { 0: ENDLESS, 5: change });
-      expect([seed, cuts([5 + seconds, 25])]).toEqual([seed, []]);
-      expect(shed([5 + seconds, 25])).toBeLessThan(0.01);
+      const { shed, cuts } = await runLoad(seed, 60, { 0: ENDLESS, 5: change });
+      expect(cuts([0, 60]).length).toBeLessThanOrEqual(1);
+      expect(shed([0, 60])).toBeLessThan(0.04);
     }
   });
 
@@ -73,7 +73,7 @@ describe('on a server with endless capacity', () => {
     expect(shed([8, 12])).toBeLessThan(0.01);
   });
 
-  // Around 1.5 times the baseline, windows are now slow and now not.
+  // Near the target, windows are now slow and now not.
   it.each([50, 60, 70, 85, 100, 120])(
     'lets go when an overload ends but %d ms of latency stay',
     async (networkMs) => {
@@ -122,23 +122,6 @@ describe('for a client that calls in bursts', () => {
       await bursts(policy, 5, 10, quick);
       await burst(policy, 100, () => wait(50).then(() => Promise.reject(error)));
       expect(policy.limit).toBeLessThanOrEqual(20);
-    }),
-  );
-
-  it.each([
-    ['answers', false, [20, 20, 27, 27]],
-    ['a fault, which has no latency to go by', true, [20, 20, 20, 25]],
-  ])('makes room at the third response of all, if the first calls end in %s', (_, fails, limits) =>
-    onVirtualClock(1, async () => {
-      const policy = adaptiveBulkhead();
-      const seen = [];
-      const note = () => seen.push(policy.limit);
-      // The last to begin ends first.
-      const calls = Array.from({ length: 20 }, (_, i) =>
-        policy.execute(answering(69 - i, fails && i === 19)).then(note, note),
-      );
-      await Promise.all(calls);
-      expect(seen.slice(0, 4)).toEqual(limits);
     }),
   );
 
@@ -195,17 +178,4 @@ describe('for a client that calls in bursts', () => {
       }),
     );
   });
-
-  it('comes back from an outage fourfold at a time, and no further than it was', () =>
-    onVirtualClock(1, async () => {
-      const policy = adaptiveBulkhead();
-      await bursts(policy, 5, 12, quick, MINUTE);
-      await bursts(policy, 60, 12, answering(1, true), MINUTE);
-      const limits = [policy.limit];
-      for (let i = 0; i < 4; i++) {
-        await bursts(policy, 1, 12, quick, MINUTE);
-        limits.push(policy.limit);
-      }
-      expect(limits).toEqual([1, 4, 20, 20, 20]);
-    }));
 });

@@ -70,10 +70,10 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
     expect(cuts([5, 6.2])[0]).toBeLessThanOrEqual(22);
   });
 
-  it('settles near one and a half times the unloaded latency', async () => {
+  it('settles near 1.4 times the unloaded latency', async () => {
     const { latency, throughput } = await run(seed, 45, QUARTER);
-    expect(latency([10, 45], 0.5)).toBeGreaterThan(145);
-    expect(latency([10, 45], 0.5)).toBeLessThan(180);
+    expect(latency([10, 45], 0.5)).toBeGreaterThan(120);
+    expect(latency([10, 45], 0.5)).toBeLessThan(160);
     expect(throughput([10, 45])).toBeGreaterThan(48);
   });
 
@@ -91,10 +91,10 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
 
   it('keeps a server busy whose calls differ a hundredfold', async () => {
     const serviceMs = withOutliers(logNormal(100 / 50.5), 0.5, 100);
-    const { latency, throughput, shed } = await run(seed, 65, { 0: { serviceMs }, ...QUARTER });
+    const { latency, throughput, shed } = await run(seed, 80, { 0: { serviceMs }, ...QUARTER });
     expect(throughput([10, 45])).toBeGreaterThan(44);
     expect(latency([15, 45], 0.5)).toBeLessThan(330);
-    expect(shed([55, 65])).toBeLessThan(0.01);
+    expect(shed([65, 80])).toBeLessThan(0.01);
   });
 
   it('spares a server that refuses what it has no worker for', async () => {
