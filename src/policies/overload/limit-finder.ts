@@ -125,7 +125,7 @@ export class LimitFinder {
     this.#limit = Math.min(this._settings.max, Math.max(this._settings.min, limit));
   }
 
-  /** A limit that has grown is kept, since lowering it could only hold a healthy dependency back. */
+  /** A limit that has grown is kept, since lowering it could hold a healthy dependency back. */
   #forget(): void {
     this.#state = undefined;
     this.#baseline = new Baseline();
@@ -165,8 +165,8 @@ export class LimitFinder {
   }
 
   /**
-   * Whether an incomplete window already shows that a lowered limit is too high. The calls that have
-   * ended are its fastest, so the rest can only make it worse.
+   * Whether an incomplete window already shows that a lowered limit is too high. The calls that
+   * have ended are its fastest, so the rest can only make it worse.
    */
   #isClearlyBad(window: SampleWindow): boolean {
     const state = this.#state;

@@ -44,9 +44,9 @@ export class Baseline {
     return Math.min(this._windowSize, Math.max(MIN_CALLS, this.#calls));
   }
 
-  /** Whether recent latency is within the target. Once its noise is known, that is allowed for. */
+  /** Whether recent latency is within the target. Its noise is allowed for. */
   get _isRecentlyTimely(): boolean {
-    return this.#recentRise <= TARGET + (this._isRough ? 0 : 2 * this._error(RECENT_CALLS));
+    return this.#recentRise <= TARGET + 2 * this._error(RECENT_CALLS);
   }
 
   get _isRecentlySlow(): boolean {

@@ -4,7 +4,10 @@ import type { SampleWindow } from './sample-window.js';
 
 /** The share of a window's distance from the target that the next limit corrects. */
 const GAIN = 0.5;
-/** After this many windows in a row above the target, the baseline is in doubt. */
+/**
+ * After this many windows in a row above the target, the baseline is in doubt. A window that is far
+ * above it counts as several.
+ */
 const MAX_SLOW_WINDOWS = 15;
 /** The baseline is probed once in this many windows. */
 const PROBE_WINDOWS = 50;
@@ -47,7 +50,8 @@ export class CongestionAvoidance {
       return undefined;
     }
     const room = this._baseline._cost + TARGET - window._cost;
-    this.#streak = Math.sign(room) + (room * this.#streak > 0 ? this.#streak : 0);
+    const count = room > 0 ? 1 : Math.min(-1, room / TARGET);
+    this.#streak = count + (room * this.#streak > 0 ? this.#streak : 0);
     if (this.#streak <= -MAX_SLOW_WINDOWS) return 'futile';
     if (room > 0 && Math.floor(limit) >= Math.min(max, HEADROOM * window._peak)) return 'recovered';
     if (++this.#windows % PROBE_WINDOWS) this.#steer(room, limit);
