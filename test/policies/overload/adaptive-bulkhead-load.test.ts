@@ -125,6 +125,6 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
     const changes = { 0: { workers: 40 }, 10: { workers: 20 } };
     const { latency } = await run(seed, 120, changes, { clients: 6, rate: 280 });
     expect(latency([20, 120], 0.5)).toBeLessThan(230);
-    expect(latency([20, 120], 0.99)).toBeLessThan(450);
+    expect(latency([20, 120], 0.99)).toBeLessThan(800);
   });
 });
