@@ -139,12 +139,12 @@ class AdaptiveBulkheadPolicy extends BulkheadPolicy implements AdaptiveBulkhead 
   }
 
   override _reject(context: CallContext, rejection: Rejection): Promise<never> {
-    this.#finder._onRejection();
+    this.#finder._onRejection(serviceClock(context) + queuedMs(context));
     return super._reject(context, rejection);
   }
 
   override _reportRejection(context: CallContext, rejection: Rejection): void {
-    this.#finder._onRejection();
+    this.#finder._onRejection(serviceClock(context) + queuedMs(context));
     super._reportRejection(context, rejection);
     this.#wouldBeRejected = true;
   }

@@ -4,13 +4,13 @@
 // limits, with a probe of the unloaded latency like BBR's. Those take latency above the unloaded
 // level for a queue. But a healthy dependency also gets slower, for reasons of its own, and no
 // threshold can tell the two apart. So here slowness only starts an experiment, and the limit stays
-// down only if raising it is seen to make things worse. There are three states:
+// down only if the cost is seen to follow the load. There are three states:
 //
 // - Open. The limit only grows, and stays ahead of demand while responses are timely.
 // - `LoadTest`. It begins when calls are slow and are piling up, or fail because of load. If our
 //   load is not the cause, the new behaviour becomes the baseline, and the limit opens again.
 // - `CongestionAvoidance`. It keeps the dependency's queue short, until the limit is clear of the
-//   demand again. If that is futile, the test is repeated.
+//   demand again. If cuts are futile, it accepts more latency.
 //
 // The last two act once for each `SampleWindow`. A window's cost is the mean of `log(1 + ms)` over
 // its calls, plus a charge for faults, so a difference of costs stands for a ratio of latencies.
@@ -20,15 +20,20 @@ import { CongestionAvoidance, HEADROOM } from './limit/congestion-avoidance.js';
 import { LoadTest } from './limit/load-test.js';
 import { SampleWindow } from './limit/sample-window.js';
 
-/** One response adds at most this many slots, so the limit grows at most eightfold a round trip. */
-const MAX_STEP = 7;
+/** One response adds at most this many slots, so the limit grows at most eightfold after a burst. */
+const BURST_STEP = 7;
+/**
+ * The same while calls keep coming. They fill the new slots before any response can show the effect,
+ * and too many at once make a dependency that thrashes collapse. With no baseline yet, it is 1.
+ */
+const STEADY_STEP = 2;
 /** Smaller growth than this is put off, or rising demand would emit an event for every call. */
 const MIN_GROWTH = 1.1;
 /** A client with fewer calls in flight than this is too quiet to be the cause of any trouble. */
 const QUIET = 10;
 /** What is left of the usual concurrency after each window, so that an old peak is forgotten. */
 const DECAY = 0.998;
-/** What was learned expires when no call has started for this long. */
+/** What was learned expires when no call has started or been rejected for this long. */
 const IDLE_MS = 30_000;
 
 /**
@@ -40,6 +45,7 @@ export type CallResult = 'success' | 'other-error' | 'fault' | 'unknown';
 
 /** What was true when a call started. The caller passes it back when the call ends. */
 export interface AdmittedCall {
+  readonly _startedAt: number;
   /** How many calls were in flight, including this one. */
   readonly _concurrency: number;
   /** How many calls had been rejected so far. */
@@ -63,7 +69,7 @@ export class LimitFinder {
   /** Whether calls have been slow ever since they outnumbered that. */
   #mayBeQueueing = false;
   #rejections = 0;
-  #lastStartAt = -Infinity;
+  #lastCallAt = -Infinity;
 
   /** The settings are read as they are needed, so the bounds may change. */
   constructor(private readonly _settings: Readonly<Record<'min' | 'max' | 'initial', number>>) {
@@ -80,7 +86,8 @@ export class LimitFinder {
   }
 
   /** Records a call that the bulkhead rejected. */
-  _onRejection(): void {
+  _onRejection(at: number): void {
+    this.#lastCallAt = at;
     this.#rejections++;
     this.#window._rejected++;
   }
@@ -89,10 +96,15 @@ export class LimitFinder {
   _onStart(at: number, concurrency: number): AdmittedCall {
     // While many long calls are still in flight, a pause is not idle time.
     const isDrained = concurrency - 1 <= this.#usualConcurrency / 2;
-    if (at - this.#lastStartAt > IDLE_MS && isDrained) this.#forget();
-    this.#lastStartAt = at;
-    const window = this.#window._onStart(concurrency) ? this.#window : undefined;
-    return { _concurrency: concurrency, _rejections: this.#rejections, _window: window };
+    if (at - this.#lastCallAt > IDLE_MS && isDrained) this.#forget();
+    this.#lastCallAt = at;
+    const window = this.#window._onStart(at, concurrency) ? this.#window : undefined;
+    return {
+      _startedAt: at,
+      _concurrency: concurrency,
+      _rejections: this.#rejections,
+      _window: window,
+    };
   }
 
   /** Records the end of a call whose service time was `ms`, with `active` calls in flight. */
@@ -107,17 +119,18 @@ export class LimitFinder {
     const isTimed = isLate || callResult === 'success' || callResult === 'other-error';
     if (isTimed) this.#baseline._onLatency(latency, window);
     if (!this.#state) {
-      this.#grow(call, callResult);
+      this.#grow(call, ms, callResult);
       if (this.#isPilingUp(active) && isLate) {
         // The load that made this call late lies between that at its start and that at its end.
-        this.#startTest(Math.sqrt(call._concurrency * active), false);
+        this.#startTest(Math.sqrt(call._concurrency * active));
         this.#startWindow();
         return;
       }
     }
     if (call._window === window) {
-      window._onEnd(call._concurrency, isTimed ? latency : undefined, callResult === 'fault');
+      window._onEnd(call, isTimed ? latency : undefined, callResult === 'fault');
     }
+    window._now = call._startedAt + ms;
     if (window._isComplete || this.#isClearlyBad(window)) this.#endWindow(window);
   }
 
@@ -129,6 +142,7 @@ export class LimitFinder {
   #forget(): void {
     this.#state = undefined;
     this.#baseline = new Baseline();
+    this.#openLimit = 0;
     this.#setLimit(Math.max(this.#limit, this._settings.initial));
     this.#startWindow();
   }
@@ -137,7 +151,7 @@ export class LimitFinder {
    * Raises the limit after a response, unless recent latency is high. One lucky response does not
    * change that. The demand is the call's concurrency plus the calls rejected while it ran.
    */
-  #grow(call: AdmittedCall, callResult: CallResult): void {
+  #grow(call: AdmittedCall, ms: number, callResult: CallResult): void {
     const baseline = this.#baseline;
     const rejected = this.#rejections - call._rejections;
     // An error may be fast only because the dependency did little work, so it raises the limit only
@@ -146,7 +160,10 @@ export class LimitFinder {
     const canCompare = baseline._isKnown || this.#window._latency._count > 1;
     if (!counts || !canCompare || !baseline._isRecentlyTimely) return;
     const wanted = HEADROOM * (call._concurrency + rejected);
-    if (wanted > MIN_GROWTH * this.#limit) this.#setLimit(Math.min(wanted, this.#limit + MAX_STEP));
+    if (wanted <= MIN_GROWTH * this.#limit) return;
+    const isSteady = this.#lastCallAt > call._startedAt + ms / 2;
+    const steadyStep = baseline._isKnown ? STEADY_STEP : 1;
+    this.#setLimit(Math.min(wanted, this.#limit + (isSteady ? steadyStep : BURST_STEP)));
   }
 
   /**
@@ -171,8 +188,8 @@ export class LimitFinder {
   #isClearlyBad(window: SampleWindow): boolean {
     const state = this.#state;
     if (!state || window._ended < MIN_CALLS) return false;
-    const usual = state instanceof LoadTest ? state._low : this.#baseline;
-    if (!usual) return window._isDown;
+    if (state instanceof LoadTest && !state._low) return state._needsDeeperCut(window);
+    const usual = (state instanceof LoadTest && state._low) || this.#baseline;
     return this.#baseline._isSlow(window._cost - usual._cost, window._ended);
   }
 
@@ -200,7 +217,7 @@ export class LimitFinder {
     this.#usualConcurrency *= DECAY;
     const isFailing = window._isDown || (window._faultCost > SLOW && window._faultsFollowLoad);
     if (isFailing && this.#usualConcurrency >= QUIET) {
-      this.#startTest(window._peak, false);
+      this.#startTest(window._peak);
       return;
     }
     if (window._isDown) return;
@@ -210,9 +227,9 @@ export class LimitFinder {
     }
   }
 
-  #startTest(concurrency: number, isRetest: boolean): void {
+  #startTest(concurrency: number): void {
     this.#openLimit = Math.max(this.#openLimit, this.#limit);
-    this.#state = new LoadTest(this.#baseline, Math.min(concurrency, this.#limit), isRetest);
+    this.#state = new LoadTest(this.#baseline, Math.min(concurrency, this.#limit));
     this.#setLimit(this.#state._limit);
   }
 
@@ -229,15 +246,14 @@ export class LimitFinder {
       this.#usualConcurrency = Math.max(this.#usualConcurrency, test._demand);
       this.#openLimit = Math.max(this.#openLimit, HEADROOM * test._demand);
     } else if (result === 'overloaded' && test._low) {
-      const isInDoubt = test._isRetest || this.#baseline._isRough;
-      this.#state = new CongestionAvoidance(this.#baseline, test._low, isInDoubt);
+      this.#state = new CongestionAvoidance(this.#baseline, test._low);
       this.#setLimit(this.#state._limit);
     }
   }
 
   #avoidCongestion(avoidance: CongestionAvoidance, window: SampleWindow): void {
     const result = avoidance._onWindow(window, this.#limit, this._settings.max);
-    if (result === 'futile') this.#startTest(window._peak, true);
+    if (result === 'down') this.#startTest(window._peak);
     else if (result === 'recovered') this.#state = undefined;
     else this.#setLimit(avoidance._limit);
   }

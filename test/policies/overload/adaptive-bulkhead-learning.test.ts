@@ -122,6 +122,18 @@ describe('what was learned', () => {
     }),
   );
 
+  it('is kept while calls are being rejected, though none starts', () =>
+    onVirtualClock(1, async () => {
+      const policy = adaptiveBulkhead();
+      await bursts(policy, 5, 12, answering(50));
+      await bursts(policy, 30, 12, answering(1, true));
+      const slow = policy.execute(answering(40_000, true)).catch(() => {});
+      await wait(20_000);
+      expect(await burst(policy, 1, answering(50))).toBe(1);
+      await slow;
+      expect(await burst(policy, 12, answering(50))).toBe(11);
+    }));
+
   it('leaves a limit that has grown where it is', () =>
     onVirtualClock(1, async () => {
       const policy = adaptiveBulkhead();

@@ -91,10 +91,10 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
 
   it('keeps a server busy whose calls differ a hundredfold', async () => {
     const serviceMs = withOutliers(logNormal(100 / 50.5), 0.5, 100);
-    const { latency, throughput, shed } = await run(seed, 80, { 0: { serviceMs }, ...QUARTER });
+    const { latency, throughput, shed } = await run(seed, 65, { 0: { serviceMs }, ...QUARTER });
     expect(throughput([10, 45])).toBeGreaterThan(44);
     expect(latency([15, 45], 0.5)).toBeLessThan(330);
-    expect(shed([65, 80])).toBeLessThan(0.01);
+    expect(shed([55, 65])).toBeLessThan(0.01);
   });
 
   it('spares a server that refuses what it has no worker for', async () => {
@@ -125,6 +125,6 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
     const changes = { 0: { workers: 40 }, 10: { workers: 20 } };
     const { latency } = await run(seed, 120, changes, { clients: 6, rate: 280 });
     expect(latency([20, 120], 0.5)).toBeLessThan(230);
-    expect(latency([20, 120], 0.99)).toBeLessThan(800);
+    expect(latency([20, 120], 0.99)).toBeLessThan(450);
   });
 });

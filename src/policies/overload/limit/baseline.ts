@@ -7,10 +7,10 @@ export const TARGET = Math.log(1.4);
 /** A window has enough calls for its cost to have this standard error, within the bounds below. */
 const PRECISION = 0.14;
 export const MIN_CALLS = 10;
-const MAX_CALLS = 200;
-/** The weight of a new window in the baseline. */
+const MAX_CALLS = 80;
+/** The weight in the baseline of a window that is clearly better. */
 const WEIGHT = 0.25;
-/** The same for a window that would raise it, which may be the start of a queue. */
+/** The same for one that is clearly worse, which may be the start of a queue. */
 const RISING_WEIGHT = 0.02;
 /** The moving average of recent latency is as steady as the mean of this many calls. */
 const RECENT_CALLS = 25;
@@ -29,7 +29,7 @@ export class Baseline {
     return this.#calls > 0;
   }
 
-  /** Whether it rests on too few calls to be trusted. Until then, it is their plain mean. */
+  /** Whether it rests on too few calls to be trusted. */
   get _isRough(): boolean {
     return this.#calls < this._windowSize;
   }
@@ -77,17 +77,22 @@ export class Baseline {
     this.#variance += rise * (this._isRough && rise > 0 ? 1 : WEIGHT);
   }
 
-  /** Moves towards a window's cost, unless the window is slow. */
-  _learn(window: SampleWindow): void {
+  /**
+   * Moves towards a window's cost, unless the window is slow. Differences that chance explains count
+   * alike in both directions, or noise would drag the baseline below what any limit can give. A rise
+   * after a cut, or above a rough baseline, is no sign of a queue, so it counts in full.
+   */
+  _learn(window: SampleWindow, followsCut = false): void {
     if (!this._isKnown) {
       this._replace(window);
       return;
     }
     const rise = window._cost - this._cost;
     if (this._isSlow(rise, window._ended, this.#calls)) return;
-    const usualWeight = rise < 0 ? WEIGHT : RISING_WEIGHT;
-    const weight = this._isRough ? window._ended / (this.#calls + window._ended) : usualWeight;
-    this._cost += weight * rise;
+    const chance = 2 * Math.hypot(this._error(window._ended), this._error(this.#calls));
+    const mayBeQueue = rise > chance && !followsCut && !this._isRough;
+    const share = mayBeQueue ? 0 : window._ended / (this.#calls + window._ended);
+    this._cost += rise * Math.max(share, rise < -chance ? WEIGHT : RISING_WEIGHT);
     this.#calls += window._ended;
   }
 

@@ -2,7 +2,7 @@
 const FAULT_COST = 2;
 /** The share of a window's calls that must end before it is complete. */
 const COMPLETE_SHARE = 0.95;
-/** It is also complete once this many times its calls have started, in case more of them hang. */
+/** In case more hang, it is also complete after this many times its calls, or those in flight. */
 const OVERDUE = 4;
 /** The dependency is down if at least this share of a window's calls fail. */
 const DOWN_SHARE = 0.9;
@@ -45,7 +45,11 @@ export class SampleWindow {
   /** How many calls were admitted, and how many rejected, whether or not they were sampled. */
   _admitted = 0;
   _rejected = 0;
+  /** When a call last ended, whether or not it was sampled. */
+  _now = 0;
   #sampled = 0;
+  /** The sum of the start times of the samples that are still in flight. */
+  #startTimes = 0;
   #isOpen = true;
 
   /** It passes over `_skip` calls, and then samples at least `_size`. */
@@ -60,7 +64,7 @@ export class SampleWindow {
 
   get _isComplete(): boolean {
     if (this.#isOpen) return false;
-    const isOverdue = this._admitted - this._skip > OVERDUE * this.#sampled;
+    const isOverdue = this._admitted - this._skip > OVERDUE * Math.max(this.#sampled, this._peak);
     return isOverdue || this._ended >= Math.floor(COMPLETE_SHARE * this.#sampled);
   }
 
@@ -80,7 +84,16 @@ export class SampleWindow {
 
   /** How badly the calls went. It is `NaN` if none of them said anything about the dependency. */
   get _cost(): number {
-    return this._isDown ? Infinity : this._latency._mean + this._faultCost;
+    return this._isDown ? Infinity : this.#meanLatency + this._faultCost;
+  }
+
+  /** The calls in flight are the slowest, so they count too, with the time that they have taken. */
+  get #meanLatency(): number {
+    const { _mean: mean, _count: count } = this._latency;
+    const inFlight = this.#sampled - this._ended;
+    if (!inFlight) return mean;
+    const age = Math.log1p(Math.max(0, this._now - this.#startTimes / inFlight));
+    return mean + (Math.max(0, age - mean) * inFlight) / (inFlight + count);
   }
 
   /** The variance of one call's cost. */
@@ -104,14 +117,21 @@ export class SampleWindow {
   }
 
   /** Records the start of a call, and returns whether it is one of the samples. */
-  _onStart(concurrency: number): boolean {
+  _onStart(at: number, concurrency: number): boolean {
     this._peak = Math.max(this._peak, concurrency);
     if (++this._admitted <= this._skip || !this.#isOpen) return false;
     this.#sampled++;
+    this.#startTimes += at;
     return true;
   }
 
-  _onEnd(concurrency: number, latency: number | undefined, isFault: boolean): void {
+  _onEnd(
+    call: Readonly<Record<'_startedAt' | '_concurrency', number>>,
+    latency: number | undefined,
+    isFault: boolean,
+  ): void {
+    const concurrency = call._concurrency;
+    this.#startTimes -= call._startedAt;
     this._concurrency._add(concurrency);
     if (latency !== undefined) this._latency._add(latency);
     if (isFault) this.#faultConcurrency._add(concurrency);
