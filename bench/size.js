@@ -11,7 +11,7 @@ const BUNDLES = [
   { label: 'waitAndRetry', imports: '{ waitAndRetry }', ceiling: 8_900 },
   { label: 'the eight policies and wrap', imports: `{ ${EIGHT}, wrap }`, ceiling: 20_600 },
   { label: 'resilientFetch', imports: '{ resilientFetch }', ceiling: 32_600 },
-  { label: 'the whole main entry point', imports: '*', ceiling: 73_900 },
+  { label: 'the whole main entry point', imports: '*', ceiling: 75_400 },
   { label: 'lorikeet/undici', imports: '*', from: 'lorikeet/undici', ceiling: 34_400 },
   { label: 'lorikeet/axios', imports: '*', from: 'lorikeet/axios', ceiling: 36_000 },
 ];

@@ -1,9 +1,9 @@
 import { SIGNIFICANT, type SampleWindow } from './sample-window.js';
 
 /** A cost that is this far above the baseline is a symptom of overload: 1.6 times the latency. */
-export const SLOW = Math.log(1.6);
+export const SLOW = /* @__PURE__ */ Math.log(1.6);
 /** A cost that is up to this far above the baseline is accepted, and is the aim under overload. */
-export const TARGET = Math.log(1.4);
+export const TARGET = /* @__PURE__ */ Math.log(1.4);
 /** A window has enough calls for its cost to have this standard error, within the bounds below. */
 const PRECISION = 0.14;
 export const MIN_CALLS = 10;
