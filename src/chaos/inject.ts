@@ -1,6 +1,7 @@
 import {
   ANYTHING,
   BOOLEAN,
+  CALLBACK,
   checkOptions,
   delay,
   DURATION,
@@ -84,7 +85,7 @@ export function injectResult<F>(
 
 /** Waits, and then runs the inner policies and the action. */
 export function injectLatency(options: InjectLatencyOptions): Policy {
-  const rules = { ms: either(DURATION, FUNCTION), cancellable: BOOLEAN, ...chaosRules() };
+  const rules = { ms: either(DURATION, CALLBACK), cancellable: BOOLEAN, ...chaosRules() };
   checkOptions('injectLatency', options, rules, 'ms');
   return new LatencyPolicy(options);
 }

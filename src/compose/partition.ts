@@ -1,4 +1,5 @@
 import {
+  CALLBACK,
   checkOptions,
   FUNCTION,
   LIMIT,
@@ -40,7 +41,7 @@ export function partition<P extends AnyPolicy>(
   checkOptions(
     'partition',
     options,
-    { name: STRING, key: FUNCTION, create: FUNCTION, maxKeys: LIMIT },
+    { name: STRING, key: FUNCTION, create: CALLBACK, maxKeys: LIMIT },
     'key',
     'create',
   );

@@ -8,6 +8,7 @@ import {
   FUNCTION,
   getProperty,
   isFunction,
+  OBJECT,
   POLICY,
   resolveOption,
   type Context,
@@ -79,6 +80,8 @@ export function usePolicy<T = unknown, F = never>(
         POLICY,
       ) as Policy;
       const executeOptions = optionsFromArgs?.apply(this, args);
+      // Checked here too, since spreading it below would turn a promise into no options.
+      if (executeOptions) check('execute', 'options', executeOptions, OBJECT);
       if (!passContext) return await chosen.execute(() => method.apply(this, args), executeOptions);
       // The caller may have filled the context's place, with its own context or with `undefined`.
       const last = (args as unknown[]).at(-1);

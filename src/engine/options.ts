@@ -1,4 +1,4 @@
-import { getProperty, hasMethod, isFunction, isObject } from './outcome.js';
+import { getProperty, hasMethod, isFunction, isObject, isThenable } from './outcome.js';
 
 /**
  * What an option may be: a description for the error message, and a test. If `numeric` is set, a
@@ -44,10 +44,28 @@ export function objectWithMethod(allowed: string, method: (value: never) => unkn
   return [allowed, (value) => !!value && isFunction(method(value as never))];
 }
 
+/** An object with a `then` of its own is data that happens to have such a field. */
+const isPromise = (value: unknown): boolean => isThenable(value) && !Object.hasOwn(value, 'then');
+
+/**
+ * Marks a function that makes a backoff or a policy, so that `CALLBACK` can refuse it where the user
+ * forgot to call it.
+ */
+export const factory = <Make extends object>(make: Make): Make =>
+  Object.assign(make, { _isFactory: true });
+
+const isFactory = (value: unknown): boolean => getProperty(value, '_isFactory') === true;
+
 export const ANYTHING: Rule = ['anything', () => true];
 export const FUNCTION: Rule = ['a function', isFunction];
+/**
+ * A function that gives a wait or a policy. A factory would pass for one, and then throw whenever it
+ * was used, which for a backoff is in the first outage.
+ */
+export const CALLBACK: Rule = ['a function', (value) => isFunction(value) && !isFactory(value)];
 export const STRING: Rule = ['a string', (value) => typeof value === 'string'];
-export const OBJECT: Rule = ['an object', isObject];
+/** A promise has no fields, so options that were not awaited would be ignored in silence. */
+export const OBJECT: Rule = ['an object', (value) => isObject(value) && !isPromise(value)];
 export const SIGNAL: Rule = [
   'an AbortSignal',
   (value) => value === null || hasMethod(value, 'addEventListener'),
@@ -77,7 +95,13 @@ export function check<T>(owner: string, option: string, value: T, rule: Rule): T
 function wrongValue(owner: string, option: string, value: unknown, rule: Rule): Error {
   const [allowed, , numeric] = rule;
   const Failure = numeric && typeof value === 'number' ? RangeError : TypeError;
-  return new Failure(`${owner}: ${option} must be ${allowed}; got ${formatValue(value)}`);
+  let got = formatValue(value);
+  // "must be an object; got object" would explain nothing.
+  if (allowed.includes(got)) {
+    if (isPromise(value)) got = 'a promise';
+    if (isFactory(value)) got = 'a factory that was not called';
+  }
+  return new Failure(`${owner}: ${option} must be ${allowed}; got ${got}`);
 }
 
 /** Whether it is a policy, a matcher or a context, each of which has one of these fields. */

@@ -1,6 +1,7 @@
 import {
   ANYTHING,
   BOOLEAN,
+  CALLBACK,
   check,
   checkOptions,
   COUNT,
@@ -63,7 +64,7 @@ export class HttpClient<
   ) {
     const owner = transport._name;
     checkOptions(owner, options, {
-      policy: either(POLICY, FUNCTION),
+      policy: either(POLICY, CALLBACK),
       ...ownRules,
       canRepeat: CAN_REPEAT,
       buffer: BOOLEAN,

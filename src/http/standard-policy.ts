@@ -1,5 +1,6 @@
 import {
   checkOptions,
+  factory,
   type AnyPolicy,
   type Fixed,
   type Matcher,
@@ -17,11 +18,11 @@ import { OriginFailover } from './standard/origin-failover.js';
 import { QuotaPaths } from './standard/quota-paths.js';
 
 /** The default policy of `resilientFetch`. */
-export function standardHttpPolicy<T = Response>(
+export const standardHttpPolicy = /* @__PURE__ */ factory(function standardHttpPolicy<T = Response>(
   overrides: StandardHttpPolicyOptions<T> = {},
 ): PolicyWrap<Fixed<T>> {
   return standardLayers(overrides, handleTransientHttp());
-}
+});
 
 /** `transient` is what the retry handles, unless the overrides say otherwise. */
 export function standardLayers<T>(

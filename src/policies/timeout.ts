@@ -1,4 +1,5 @@
 import {
+  CALLBACK,
   checkOptions,
   DURATION,
   either,
@@ -51,7 +52,7 @@ export class TimeoutPolicy extends PolicyBase {
       options,
       {
         name: STRING,
-        ms: either(DURATION, FUNCTION),
+        ms: either(DURATION, CALLBACK),
         strategy: oneOf('pessimistic', 'optimistic'),
         onTimeout: FUNCTION,
       },

@@ -1,4 +1,4 @@
-import { check, isObject, OBJECT } from '../../engine/index.js';
+import { check, checkOptions, isObject, isThenable, OBJECT } from '../../engine/index.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
 import { exponentialBackoff } from '../../policies/retry/backoff.js';
@@ -9,6 +9,7 @@ import {
 } from '../fetch/resilient-fetch.js';
 import type { HttpStreamOptions } from '../options.js';
 import { standardLayers } from '../standard-policy.js';
+import { STANDARD_KIND } from '../standard/layers.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
 import { ignorePermanentRefusal, inspectResponse, recoverResponse } from './inspect-response.js';
 import { attachModel } from './request-model.js';
@@ -56,10 +57,15 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
 
 function withIdleLimit(stream: boolean | HttpStreamOptions): boolean | HttpStreamOptions {
   if (stream === true) return { idleMs: IDLE_MS };
-  return isObject(stream) ? { ...stream, idleMs: stream.idleMs ?? IDLE_MS } : stream;
+  // A promise is passed on as it is, to be refused.
+  return isObject(stream) && !isThenable(stream)
+    ? { ...stream, idleMs: stream.idleMs ?? IDLE_MS }
+    : stream;
 }
 
 function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOptions['policy']> {
+  // Checked before the defaults are spread in, which would hide a promise.
+  checkOptions(STANDARD_KIND, overrides, STANDARD_RULES);
   const { retry = {}, attemptTimeout = {}, adaptiveRateLimit = true } = overrides;
   const limitOptions = adaptiveRateLimit === true ? {} : adaptiveRateLimit;
   const retryDefaults = {

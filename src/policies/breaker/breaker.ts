@@ -4,10 +4,12 @@ import {
   AnnouncedOutcomes,
   BOOLEAN,
   BrokenCircuitError,
+  CALLBACK,
   checkOptions,
   disposableIn,
   DURATION,
   either,
+  factory,
   failurePredicateOf,
   FUNCTION,
   getProperty,
@@ -92,7 +94,7 @@ const BREAKS: Rule = [
     [...(value as unknown[])].every((ms) => allows(DURATION, ms)),
 ];
 
-export const BREAK_MS = either(either(DURATION, FUNCTION), BREAKS);
+export const BREAK_MS = either(either(DURATION, CALLBACK), BREAKS);
 
 export const BREAKER_RULES: Rules<CircuitBreakerOptions> = {
   name: STRING,
@@ -108,12 +110,12 @@ export const BREAKER_RULES: Rules<CircuitBreakerOptions> = {
 };
 
 /** Stops calling a dependency that keeps failing, and fails fast with a `BrokenCircuitError`. */
-export function circuitBreaker<T = unknown>(
+export const circuitBreaker = /* @__PURE__ */ factory(function circuitBreaker<T = unknown>(
   options: CircuitBreakerOptions<T> = {},
 ): CircuitBreaker<Fixed<T>> {
   checkOptions('circuitBreaker', options, BREAKER_RULES);
   return new BreakerPolicy('circuitBreaker', options as CircuitBreakerOptions);
-}
+});
 
 /**
  * Connects a `Circuit` to calls. For each call it takes a permit or rejects, lets `runAndRecord`

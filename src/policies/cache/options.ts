@@ -1,5 +1,6 @@
 import {
   BOOLEAN,
+  CALLBACK,
   checkOptions,
   COUNT,
   DURATION,
@@ -91,7 +92,7 @@ export function cacheSettings(options: CacheOptions): CacheSettings {
     options,
     {
       name: STRING,
-      ttlMs: either(DURATION, FUNCTION),
+      ttlMs: either(DURATION, CALLBACK),
       key: FUNCTION,
       provider: PROVIDER,
       providerTimeoutMs: DURATION,

@@ -1,5 +1,6 @@
 import {
   allErrorsExcept,
+  CALLBACK,
   checkOptions,
   DURATION,
   either,
@@ -79,7 +80,7 @@ export function hedge<T = unknown, F extends T = never>(
     options,
     {
       name: STRING,
-      delayMs: either(either(DURATION, PERCENTILE), FUNCTION),
+      delayMs: either(either(DURATION, PERCENTILE), CALLBACK),
       hedges: numberRule('a finite whole number >= 0', (n) => n >= 0 && n % 1 === 0),
       action: FUNCTION,
       handle: MATCHER,

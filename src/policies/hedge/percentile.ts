@@ -1,6 +1,7 @@
 import {
   check,
   checkOptions,
+  factory,
   getProperty,
   numberRule,
   SIZE,
@@ -38,7 +39,10 @@ export const PERCENTILE: Rule = [
 ];
 
 /** Hedges the calls that are slower than this fraction of recent ones, such as 0.95. */
-export function percentile(fraction: number, options: PercentileOptions = {}): Percentile {
+export const percentile = /* @__PURE__ */ factory(function percentile(
+  fraction: number,
+  options: PercentileOptions = {},
+): Percentile {
   const kind = 'percentile';
   check(
     kind,
@@ -57,7 +61,7 @@ export function percentile(fraction: number, options: PercentileOptions = {}): P
     _settings: { kind, fraction, minimumCalls, windowCalls },
   };
   return rule;
-}
+});
 
 /** How `reconfigure` builds a percentile from its description. */
 export const PERCENTILE_KINDS: PartKinds = {

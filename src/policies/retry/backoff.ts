@@ -1,6 +1,7 @@
 import {
   checkOptions,
   DURATION,
+  factory,
   FINITE,
   FRACTION,
   FUNCTION,
@@ -55,18 +56,22 @@ const RULES: Rules<LinearBackoffOptions> = {
 };
 
 /** Waits `baseMs`, then `factor` times as long after each failure. */
-export function exponentialBackoff(options: ExponentialBackoffOptions = {}): Backoff {
+export const exponentialBackoff = /* @__PURE__ */ factory(function exponentialBackoff(
+  options: ExponentialBackoffOptions = {},
+): Backoff {
   const kind = 'exponentialBackoff';
   checkOptions(kind, options, { ...RULES, factor: numberRule('a number >= 1', (n) => n >= 1) });
   const { factor = 2 } = options;
   return backoff(kind, options, (attempt) => factor ** (attempt - 1), factor);
-}
+});
 
 /** Waits `baseMs`, then `baseMs` longer after each failure. */
-export function linearBackoff(options: LinearBackoffOptions = {}): Backoff {
+export const linearBackoff = /* @__PURE__ */ factory(function linearBackoff(
+  options: LinearBackoffOptions = {},
+): Backoff {
   checkOptions('linearBackoff', options, RULES);
   return backoff('linearBackoff', options, (attempt) => attempt);
-}
+});
 
 /**
  * Capped backoff with jitter. The wait grows with each failure, up to `maxMs`, so that a long

@@ -5,6 +5,7 @@ import {
   checkOptions,
   COUNT,
   delay,
+  factory,
   failurePredicateOf,
   forgetNestedFallbacks,
   FUNCTION,
@@ -64,12 +65,12 @@ export const RETRY_RULES: Rules<RetryOptions> = {
 };
 
 /** Tries again at once. When retries run out, the last error or result comes back as it is. */
-export function retry<T = unknown>(options?: number | RetryOptions<T>): Policy<Fixed<T>>;
-export function retry(options: number | RetryOptions = {}, ...extra: unknown[]): Policy {
-  const given = shorthand('retry', 'retries', options, extra);
-  checkOptions('retry', given, RETRY_RULES);
-  return new RetryPolicy('retry', given);
-}
+export const retry: <T = unknown>(options?: number | RetryOptions<T>) => Policy<Fixed<T>> =
+  /* @__PURE__ */ factory(function retry(options: unknown = {}, ...extra: unknown[]): Policy {
+    const given = shorthand('retry', 'retries', options as number | RetryOptions, extra);
+    checkOptions('retry', given, RETRY_RULES);
+    return new RetryPolicy('retry', given);
+  });
 
 /** The wait before the next attempt, or the reason to make none. */
 export type RetryDecision = number | GiveUpEvent['reason'];

@@ -1,11 +1,13 @@
 import {
   allows,
   BOOLEAN,
+  CALLBACK,
   check,
   checkOptions,
   DURATION,
   either,
   errorOrValue,
+  factory,
   FUNCTION,
   getAttribute,
   ignore,
@@ -64,16 +66,18 @@ const REQUESTED_WAIT = either(DURATION, oneOf(undefined));
 const MIN_REPEATED_WAIT_MS = 100;
 
 /** Tries again after a wait, and never sooner than the server asked. */
-export function waitAndRetry<T = unknown>(options: WaitAndRetryOptions<T> = {}): Policy<Fixed<T>> {
+export const waitAndRetry = /* @__PURE__ */ factory(function waitAndRetry<T = unknown>(
+  options: WaitAndRetryOptions<T> = {},
+): Policy<Fixed<T>> {
   const given = options as WaitAndRetryOptions;
   checkOptions(KIND, given, {
     ...RETRY_RULES,
-    delayMs: either(either(DURATION, LIST), FUNCTION),
+    delayMs: either(either(DURATION, LIST), CALLBACK),
     retryAfter: either(BOOLEAN, FUNCTION),
     maxRetryAfterMs: DURATION,
   });
   return new WaitAndRetryPolicy(given);
-}
+});
 
 class WaitAndRetryPolicy extends RetryPolicy {
   declare readonly _settings: RetryPolicy['_settings'] & WaitSettings;
