@@ -32,6 +32,8 @@ export class SlotLeases {
   _renewAt = 0;
   /** How many leases Redis has for this instance. After a failed command, the most it may have. */
   #storedCount = 0;
+  /** When the last lease that Redis may have for this instance expires. */
+  #expiresAt = 0;
   #instanceId: string | undefined;
 
   constructor(
@@ -47,6 +49,11 @@ export class SlotLeases {
    */
   _needsSync(): boolean {
     return this._held !== this.#storedCount || (this._held > 0 && now() >= this._renewAt);
+  }
+
+  /** Whether Redis may still have leases for this instance, which keep others from those slots. */
+  _mayBeStored(): boolean {
+    return this.#storedCount > 0 && now() < this.#expiresAt;
   }
 
   /**
@@ -70,6 +77,7 @@ export class SlotLeases {
     const command = { _script: bulkheadScript, _keys: this._keys, _args: args };
     const reply = await this._connection._runScript(command, parseReply).catch(ignore);
     this._isWaitlisted = isStarved && reply?._granted === 0;
+    if (held || wanted) this.#expiresAt = Math.max(this.#expiresAt, now() + leaseMs);
     if (reply) {
       this.#storedCount = held + reply._granted;
       this._available = reply._available;

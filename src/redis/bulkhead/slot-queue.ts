@@ -16,6 +16,13 @@ export interface SlotQueueSettings extends LeaseSettings {
 /** For an admitted call, the function that frees its slot. Otherwise, why it is rejected. */
 export type SlotDecision = (() => void) | 'full' | 'timed-out' | 'dropped' | 'down';
 
+/** A timer that does not keep the process alive, for work that no call waits for. */
+function startBackgroundTimer(ms: number, callback: () => void): () => void {
+  const timer = setTimeout(callback, ms);
+  (timer as { unref?: () => void }).unref?.();
+  return () => clearTimeout(timer);
+}
+
 /**
  * Gets slots from Redis for one instance's calls, and queues the calls that get none. One command
  * is in flight at a time. It carries all that has happened since the last: the calls that arrived,
@@ -82,7 +89,8 @@ export class SlotQueue {
     } else if (connection._outage) this.#serveWithoutRedis(this.#batch._take());
     this.#stopTimer?.();
     const waitMs = this.#inFlight ? Infinity : this.#msToNextStep();
-    this.#stopTimer = waitMs < Infinity ? startTimer(waitMs, () => this.#step()) : undefined;
+    const start = connection._outage && !this._leases._held ? startBackgroundTimer : startTimer;
+    this.#stopTimer = waitMs < Infinity ? start(waitMs, () => this.#step()) : undefined;
   }
 
   #needsExchange(): boolean {
@@ -93,9 +101,12 @@ export class SlotQueue {
 
   #msToNextStep(): number {
     const { _held: held, _renewAt: renewAt, _connection: connection } = this._leases;
-    // While calls run here, keep checking, so that they get leases soon after Redis is back.
-    if (connection._outage)
-      return held ? Math.min(OUTAGE_PAUSE_MS / 2, this._settings.leaseMs) : Infinity;
+    if (connection._outage) {
+      // Keep checking, so that soon after Redis is back, running calls get leases and those of
+      // finished calls are returned.
+      const hasWork = held > 0 || this._leases._mayBeStored();
+      return hasWork ? Math.min(OUTAGE_PAUSE_MS / 2, this._settings.leaseMs) : Infinity;
+    }
     const at = Math.min(held ? renewAt : Infinity, this._waiters._first ? this.#pollAt : Infinity);
     return Math.max(0, at - now());
   }
