@@ -35,6 +35,12 @@ function findChromium() {
   throw new Error('No Chromium: run `apt-get install chromium`, or set CHROMIUM to its path.');
 }
 
+const runInPage = (page, file) =>
+  page.evaluate(
+    `Promise.all([import('/suite/harness.js'), import('${file}')]).then(
+      ([{ runTests }, tests]) => runTests(tests.default, location.origin))`,
+  );
+
 /** Each takes the failing server's URL, and gives its version and a `{ name, error }` per test. */
 export const runtimes = {
   node: commandLine('node'),
@@ -66,11 +72,11 @@ export const runtimes = {
       const results = await page.evaluate(
         `import('/suite/index.js').then(({ runSuite }) => runSuite(location.origin))`,
       );
-      const overXhr = await page.evaluate(
-        `Promise.all([import('/suite/harness.js'), import('/suite/axios.js')]).then(
-          ([{ runTests }, tests]) => runTests(tests.default, location.origin))`,
-      );
-      return { version: browser.version(), results: [...results, ...overXhr, ...uncaught] };
+      const overXhr = await runInPage(page, '/suite/axios.js');
+      await page.exposeFunction('setOffline', (offline) => page.context().setOffline(offline));
+      const offline = await runInPage(page, '/suite/offline.js');
+      const all = [...results, ...overXhr, ...offline, ...uncaught];
+      return { version: browser.version(), results: all };
     } finally {
       await browser.close();
     }

@@ -8,6 +8,7 @@
 // - When a timeout outside the policy expires, its error is classified at once, because the action
 //   may never end. A parent call's timeout is a cancellation.
 // - A timeout that was caused by queue time is ignored. See timeout-attribution.ts.
+// - A fault with no HTTP status is ignored while the device is offline.
 // - A stream is classified when it ends.
 import {
   isKnownSuccess,
@@ -27,11 +28,13 @@ import {
   type Outcome,
   type PolicyBase,
 } from '../../engine/index.js';
+import { isDueToBeingOffline } from '../../faults/offline.js';
 import { TimeoutAttribution } from './timeout-attribution.js';
 
 /**
  * What a call shows about the dependency's health. A call is ignored if it was cancelled, if it
- * threw an error that the matcher does not handle, or if it timed out because of its queue time.
+ * threw an error that the matcher does not handle, if it timed out because of its queue time, or if
+ * it failed because the device is offline.
  */
 export type Classification = 'success' | 'failure' | 'ignored';
 
@@ -123,7 +126,9 @@ class OutcomeRecorder {
       if (fault) {
         const policyContext = this._timedOut ? this._context : undefined;
         const counts =
-          !outcome.threw || this._timeoutAttribution._countsAsFailure(outcome.error, policyContext);
+          !isDueToBeingOffline(outcome) &&
+          (!outcome.threw ||
+            this._timeoutAttribution._countsAsFailure(outcome.error, policyContext));
         this._recordOnce(counts ? 'failure' : 'ignored', outcome);
       } else if (outcome.threw) {
         if (!rejectionName(outcome.error)) this._timeoutAttribution._onResponse(this._context);
