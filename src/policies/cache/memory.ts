@@ -88,9 +88,8 @@ export function inMemory(
     sweptAt = time;
   }
 
-  /** Returns the key's entry, unless its time is up, and marks it as the most recently used. */
-  function touch(key: string, time: number): CacheEntry | undefined {
-    const item = items._get(key);
+  /** Returns the item's entry, unless its time is up, and marks it as the most recently used. */
+  function touch(item: Item | undefined, time: number): CacheEntry | undefined {
     if (!item || time >= item._keepUntil) {
       drop(item);
       return undefined;
@@ -102,7 +101,7 @@ export function inMemory(
     return item._entry;
   }
 
-  const get = (key: string): unknown => (count ? touch(key, now()) : undefined);
+  const get = (key: string): unknown => (count ? touch(items._get(key), now()) : undefined);
 
   const provider: MemoryProvider = {
     get,
@@ -110,12 +109,15 @@ export function inMemory(
       // If the user has wrapped this provider or replaced its `get`, reads must go through their
       // code.
       if (this !== provider || this.get !== get) return undefined;
+      // A miss must not read the date, which Next.js forbids before a prerender's first fetch.
+      const item = items._get(key);
+      if (!item) return undefined;
       // Reading a clock is a quarter of the cost of a hit, so the monotonic clock is read only when
       // the wall clock has moved.
       const date = Date.now();
       if (date !== lastDate) lastTime = now();
       lastDate = date;
-      const entry = touch(key, lastTime);
+      const entry = touch(item, lastTime);
       return entry?.lorikeet === 1 && !entry.response && date < entry.expiresAt ? entry : undefined;
     },
     set(key, entry, ttlMs) {
