@@ -40,7 +40,7 @@ function importsOf(files, allowed) {
 }
 
 export default defineConfig(
-  globalIgnores(['**/dist', 'coverage', 'reports', '.stryker-tmp']),
+  globalIgnores(['**/dist', '**/.next', 'coverage', 'reports', '.stryker-tmp']),
   js.configs.recommended,
   tseslint.configs.recommended,
   { ignores: ['src/**'], languageOptions: { globals: globals.node } },

@@ -23,7 +23,10 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/{redis,package,runtimes,clients,released}/**', '**/node_modules/**'],
+          exclude: [
+            'test/{redis,package,runtimes,clients,frameworks,released}/**',
+            '**/node_modules/**',
+          ],
         },
       },
       {
@@ -33,6 +36,10 @@ export default defineConfig({
       {
         extends: true,
         test: { name: 'clients', include: ['test/clients/**/*.test.ts'] },
+      },
+      {
+        extends: true,
+        test: { name: 'frameworks', include: ['test/frameworks/*.test.ts'], hookTimeout: 600_000 },
       },
       {
         extends: true,

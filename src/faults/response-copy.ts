@@ -19,6 +19,20 @@ export const canCopy = ({ status }: ResponseHead): boolean => status >= 200 && s
  */
 const UNSENDABLE = /[^\t -~\x80-\xff]/;
 
+/**
+ * whatwg-fetch, whose responses have no `body`, reads a response that was made from bytes as Latin-1.
+ * Its `json()` calls `text()`. This does without `TextDecoder`, which React Native may lack.
+ */
+async function utf8TextOf(response: Response): Promise<string> {
+  const text = await Response.prototype.text.call(response);
+  try {
+    // eslint-disable-next-line @typescript-eslint/no-deprecated -- it turns Latin-1 back into bytes
+    return decodeURIComponent(escape(text)).replace(/^\uFEFF/, '');
+  } catch {
+    return text;
+  }
+}
+
 /** A new response like `head`, with this body. */
 export function copyResponse(head: ResponseHead, body: BodyInit | null): Response {
   const { status, statusText, headers, url, redirected, type = 'default' } = head;
@@ -30,6 +44,7 @@ export function copyResponse(head: ResponseHead, body: BodyInit | null): Respons
       type: { value: type },
       statusText: { value: statusText },
       clone: { value: () => label(Response.prototype.clone.call(response)) },
+      ...(!('body' in Response.prototype) && { text: { value: () => utf8TextOf(response) } }),
     });
   const bodiless = [204, 205, 304].includes(status);
   const init = { status, statusText: UNSENDABLE.test(statusText) ? '' : statusText, headers };

@@ -107,8 +107,7 @@ export class TokenCache {
    */
   _get(scope: CancelToken | undefined): Awaitable<AccessToken> {
     const accessToken = this.#current;
-    if (accessToken && now() < accessToken._expiresAt && Date.now() < accessToken._expiresAtDate)
-      return accessToken;
+    if (accessToken && isValid(accessToken)) return accessToken;
     this.#current = undefined;
     return waitFor<AccessToken>(scope, (resolve, reject) => {
       const running = this.#renewal;
@@ -194,6 +193,10 @@ export class TokenCache {
     if (this.#renewal === renewal) this.#renewal = undefined;
   }
 }
+
+/** The date is read only for a token that expires, since Next.js forbids that in a prerender. */
+const isValid = ({ _expiresAt: expiresAt, _expiresAtDate: expiresAtDate }: AccessToken): boolean =>
+  expiresAt === Infinity || (now() < expiresAt && Date.now() < expiresAtDate);
 
 function toAccessToken(owner: string, given: unknown, renewal: Renewal): AccessToken {
   const token = typeof given === 'string' ? given : getProperty(given, 'token');

@@ -13,6 +13,8 @@ export function parseUrl(text: string, base?: string): URL | undefined {
   }
 }
 
+export const withoutFragment = (url: string): string => url.split('#', 1).join();
+
 /** The origin that was parsed last, and the prefix that its URLs start with. */
 let latest: { readonly _origin: string; readonly _prefix: string } | undefined;
 

@@ -1,6 +1,7 @@
 // A cache key is the method, the URL and the `Accept` headers, so one URL may have many keys. A
 // provider cannot list them, so this process remembers the `Accept` headers that it has read each
 // URL with. That lets a write find them all, whatever headers it has itself.
+import { withoutFragment } from '../url.js';
 import { isAccept } from './vary.js';
 
 const MAX_URLS = 10_000;
@@ -8,8 +9,6 @@ const MAX_ACCEPTS_PER_URL = 20;
 
 /** By URL. In the map and in each set, the least recently used comes first. */
 const acceptsByUrl = new Map<string, Set<string>>();
-
-const withoutFragment = (url: string): string => url.split('#', 1).join();
 
 /** The end of a key. `Headers` gives names in lower case and in order, and no line break in a value. */
 function acceptsIn(headers: Headers): string {

@@ -1,4 +1,4 @@
-import { check, getProperty, isFunction, OBJECT } from '../../engine/index.js';
+import { check, getProperty, isFunction, OBJECT, type Awaitable } from '../../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../body.js';
 import { copyHeaders, isHeaders } from '../headers.js';
 import { OutgoingRequest } from '../request.js';
@@ -49,6 +49,12 @@ export class FetchRequest extends OutgoingRequest {
   #href: string | undefined;
   /** The `Request` whose own body, if it has one, is the one to send. */
   readonly #bodyOwner: Request | undefined;
+  /**
+   * In place of `#bodyOwner`, for a `Request` that has no body stream to record, as in whatwg-fetch
+   * and Firefox. Its body is in memory, so each send gets a clone of this.
+   */
+  readonly #original: Request | undefined;
+  #sends = 0;
   #recorder: BodyRecorder | undefined;
   #encodedForm: Blob | undefined;
   #headers: Headers | undefined;
@@ -83,7 +89,9 @@ export class FetchRequest extends OutgoingRequest {
     const method: unknown = this._option('method') ?? 'GET';
     this._method = String(method).toUpperCase();
     const mayHaveBody = request && request.method !== 'GET' && request.method !== 'HEAD';
-    if (mayHaveBody && (body ?? null) === null) this.#bodyOwner = request;
+    if (!mayHaveBody || (body ?? null) !== null) return;
+    if ('body' in request) this.#bodyOwner = request;
+    else this.#original = (request as Request).clone();
   }
 
   _url(): string {
@@ -128,12 +136,23 @@ export class FetchRequest extends OutgoingRequest {
     this.#recorder?._stop();
   }
 
+  /**
+   * Whether this is a repeat that Next.js would answer with the first response. It ignores the
+   * signal that comes with a `Request`, so the repeat has to be sent as a URL and options.
+   */
+  _wouldBeMemoized(): boolean {
+    const isRead = this._method === 'GET' || this._method === 'HEAD';
+    return this.#sends > 1 && isRead && Symbol.for('next-patch') in globalThis;
+  }
+
   /** The first argument for `fetch`. */
   _inputFor({ _origin: origin }: SendOptions): string | Request {
     if (origin) return this._urlAt(origin);
     // A page may navigate between attempts, which changes what a relative URL means.
     const moved = this.#base !== undefined && this.#base !== baseUrl();
-    return moved ? this._url() : this.#input;
+    return moved || this._wouldBeMemoized()
+      ? this._url()
+      : (this.#original?.clone() ?? this.#input);
   }
 
   /**
@@ -144,8 +163,10 @@ export class FetchRequest extends OutgoingRequest {
     const init = this._options();
     if (send._headers) init.headers = send._headers;
     // The signal always goes in `init`. On Node, a cloned `Request` stops following its signal
-    // after a garbage collection.
-    init.signal = send._context._scope ? send._context.signal : null;
+    // after a garbage collection. A repeat gets a signal even if nothing can abort it, because in a
+    // Next.js render a GET without one is given the response of the first.
+    const isRepeat = ++this.#sends > 1;
+    init.signal = isRepeat || send._context._scope ? send._context.signal : null;
     if (this.#recorder) init.body = this.#recorder._body;
     else if (this.#bodyOwner && (send._repeatMode !== 'never' || send._origin)) {
       this.#recorder = new BodyRecorder(this.#bodyOwner, send._maxBufferBytes);
@@ -156,8 +177,8 @@ export class FetchRequest extends OutgoingRequest {
   }
 
   /**
-   * Copies the options and body of the caller's `Request` into `init`. A send to another origin
-   * needs this, because it passes a URL in place of the `Request`.
+   * Copies the options and body of the caller's `Request` into `init`. A send needs this if it
+   * passes a URL in place of the `Request`, as one to another origin does.
    */
   async _copyRequestInto(init: RequestInit, send: SendOptions): Promise<void> {
     if (typeof this.#input === 'string') return;
@@ -166,6 +187,7 @@ export class FetchRequest extends OutgoingRequest {
       const value = this._option(key);
       if (value !== undefined && value !== 'navigate') Object.assign(init, { [key]: value });
     }
+    if (this.#original) init.body = await bodyInMemory(this.#original);
     if (!this.#bodyOwner) return;
     // A body that has been fully recorded is sent with a `Content-Length`, which a stream lacks.
     await this._waitForRecording(send);
@@ -181,6 +203,10 @@ export class FetchRequest extends OutgoingRequest {
     return this.#recorder?._waitForRecording(send._context._scope);
   }
 }
+
+/** whatwg-fetch has no method that reads a form, but keeps the body as it was given. */
+const bodyInMemory = (request: Request): Awaitable<BodyInit | undefined> =>
+  '_bodyInit' in request ? (request._bodyInit as BodyInit | undefined) : request.clone().blob();
 
 /**
  * The option names to copy from `init`. fetch reads its options by name, so inherited properties

@@ -2,6 +2,7 @@ import { check, getProperty, ignore, OBJECT, type CancelToken } from '../../engi
 import { failedBeforeSending } from '../../faults/network.js';
 import { canCopy, copyResponse, readBody } from '../../faults/response-copy.js';
 import type { SendOptions, Transport } from '../transport.js';
+import { parseUrl, withoutFragment } from '../url.js';
 import { FETCH_BODY_ADAPTER } from './body-adapter.js';
 import type { FetchRequest } from './fetch-request.js';
 
@@ -17,6 +18,18 @@ export function leaksOnRedirect(): boolean {
   return !!flags && !getProperty(flags, 'strip_authorization_on_cross_origin_redirect');
 }
 
+/**
+ * whatwg-fetch follows redirects without saying so, but its response has the final URL. Without
+ * `redirected`, a refusal from there would pass for one of the request itself.
+ */
+function inferRedirect(response: Response, request: FetchRequest, send: SendOptions): void {
+  const sentTo = send._origin ? request._urlAt(send._origin) : request._url();
+  const finalUrl = parseUrl(response.url)?.href;
+  if (finalUrl && withoutFragment(finalUrl) !== withoutFragment(sentTo)) {
+    Reflect.set(response, 'redirected', true);
+  }
+}
+
 export class FetchTransport implements Transport<FetchRequest, Response> {
   readonly _bodyAdapter = FETCH_BODY_ADAPTER;
   readonly #fetch: Fetch;
@@ -30,7 +43,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
 
   async _send(request: FetchRequest, send: SendOptions): Promise<Response> {
     const init = request._initFor(send);
-    if (send._origin) await request._copyRequestInto(init, send);
+    if (send._origin || request._wouldBeMemoized()) await request._copyRequestInto(init, send);
     if (send._hasToken && leaksOnRedirect()) init.redirect = 'manual';
     let response: Response;
     try {
@@ -45,6 +58,7 @@ export class FetchTransport implements Transport<FetchRequest, Response> {
     }
     if (!check(this._name, 'the result of fetch', response, OBJECT).ok)
       await request._waitForRecording(send);
+    if (!('redirected' in response)) inferRedirect(response, request, send);
     return response;
   }
 
