@@ -58,6 +58,8 @@ export abstract class OutgoingRequest {
    * being read for it.
    */
   declare _model?: () => Awaitable<string | undefined>;
+  /** The timeout that the caller gave to the client itself, such as axios's `timeout`. */
+  declare _timeoutMs?: number;
   /** Set once a body that is a Node stream has failed. */
   _bodyFailure: { readonly error: unknown } | undefined = undefined;
   #publicView: HttpRequest | undefined;

@@ -9,6 +9,10 @@ import {
 } from '../../engine/index.js';
 import { TimeoutPolicy } from '../../policies/timeout.js';
 import { hasWaitedForPool } from '../pool-wait.js';
+import { outgoingRequestOf } from '../request.js';
+
+/** How long after a client's own timeout ours expires, so that the caller gets the client's error. */
+const CLIENT_TIMEOUT_MARGIN_MS = 1_000;
 
 /**
  * The standard policy's timeout for one attempt. It leaves out the time that the request waits for
@@ -18,14 +22,25 @@ import { hasWaitedForPool } from '../pool-wait.js';
 export class AttemptTimeout extends TimeoutPolicy {
   /** Called after `reconfigure` has changed it. Set by a total timeout that follows this one. */
   _onChange: (() => void) | undefined;
+  /** Whether the user has not chosen `ms`. A request's own timeout may then lengthen it. */
+  _isDefault = false;
 
-  override _configure(settings: Settings): () => void {
+  override _configure(settings: Settings, changes: Settings = {}): () => void {
     super._configure(settings);
-    return () => this._onChange?.();
+    return () => {
+      if ('ms' in changes) this._isDefault = false;
+      this._onChange?.();
+    };
+  }
+
+  /** The least time that an attempt of this call must get, or 0 if its request asks for none. */
+  _minimumMs(context: CallContext): number {
+    const ms = (this._isDefault && outgoingRequestOf(context)?._timeoutMs) as number;
+    return ms > 0 ? ms + CLIENT_TIMEOUT_MARGIN_MS : 0;
   }
 
   protected override _newRun(context: CallContext, ms: number, pessimistic: boolean): TimedRun {
-    return new TimedAttempt(this, context, ms, pessimistic);
+    return new TimedAttempt(this, context, Math.max(ms, this._minimumMs(context)), pessimistic);
   }
 }
 

@@ -51,15 +51,19 @@ export function buildLayers<T>(
   return new Wrap(layers.filter(Boolean), overrides.name, STANDARD_KIND);
 }
 
+const givesMs = (timeout: unknown): boolean =>
+  typeof timeout === 'number' || getProperty(timeout, 'ms') !== undefined;
+
 function timeouts<T>(overrides: Overrides<T>): [TotalTimeout?, AttemptTimeout?] {
   const { totalTimeout, attemptTimeout } = overrides;
   const totalOptions = optionsOf({ name: 'totalTimeout', ms: MIN_TOTAL_MS }, totalTimeout, 'ms');
   const attemptOptions = optionsOf({ name: 'attemptTimeout', ms: 10_000 }, attemptTimeout, 'ms');
   const total = totalOptions && new TotalTimeout(totalOptions);
   const attempt = attemptOptions && new AttemptTimeout(attemptOptions);
-  const isTotalGiven =
-    typeof totalTimeout === 'number' || getProperty(totalTimeout, 'ms') !== undefined;
-  if (attempt && !isTotalGiven) total?._follow(attempt);
+  if (attempt) {
+    attempt._isDefault = !givesMs(attemptTimeout);
+    if (!givesMs(totalTimeout)) total?._follow(attempt);
+  }
   return [total, attempt];
 }
 

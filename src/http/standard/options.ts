@@ -46,7 +46,10 @@ export interface StandardHttpPolicyOptions<T = Response> extends PolicyOptions {
    * or when every attempt has failed for 30 s. A 429 does not count as a failure.
    */
   circuitBreaker?: CircuitBreakerOptions<T> | false;
-  /** Limits each attempt. A number is its `ms`. Default: 10,000. */
+  /**
+   * Limits each attempt. A number is its `ms`. Default: 10,000, or a second more than axios's
+   * `timeout` or a request's `headersTimeout` in undici, if that is longer.
+   */
   attemptTimeout?: number | Partial<TimeoutOptions> | false;
 }
 

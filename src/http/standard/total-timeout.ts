@@ -1,4 +1,4 @@
-import type { Context, SettingRules, Settings } from '../../engine/index.js';
+import type { CallContext, Context, SettingRules, Settings, TimedRun } from '../../engine/index.js';
 import { TimeoutPolicy, type TimeoutOptions } from '../../policies/timeout.js';
 import type { AttemptTimeout } from './attempt-timeout.js';
 
@@ -15,30 +15,35 @@ const totalFor = (attemptMs: number): number =>
  * attempt timeout, so that raising that one alone has the effect that the user meant.
  */
 export class TotalTimeout extends TimeoutPolicy {
-  #followsAttempt = false;
+  #followed: AttemptTimeout | undefined;
 
   /** Follows `attempt` from now on, until `reconfigure` gives this timeout an `ms` of its own. */
   _follow(attempt: AttemptTimeout): void {
     const update = (): void => {
-      if (!this.#followsAttempt) return;
+      if (!this.#followed) return;
       const { ms } = attempt._settings;
       this._settings.ms =
         typeof ms === 'number' ? totalFor(ms) : (context: Context) => totalFor(ms(context));
     };
-    this.#followsAttempt = true;
+    this.#followed = attempt;
     attempt._onChange = update;
     update();
   }
 
+  protected override _newRun(context: CallContext, ms: number, pessimistic: boolean): TimedRun {
+    const attemptMs = this.#followed?._minimumMs(context);
+    return super._newRun(context, attemptMs ? Math.max(ms, totalFor(attemptMs)) : ms, pessimistic);
+  }
+
   override _settingRules(): SettingRules {
-    return { ms: { _derived: this.#followsAttempt } };
+    return { ms: { _derived: !!this.#followed } };
   }
 
   override _configure(settings: Settings, changes: Settings = {}): () => void {
     super._configure(settings);
     return () => {
       if (!('ms' in changes)) return;
-      this.#followsAttempt = false;
+      this.#followed = undefined;
       // The attempt timeout may have been told of its own change first, and have overwritten this.
       this._settings.ms = changes.ms as TimeoutOptions['ms'];
     };
