@@ -10,10 +10,14 @@ export class DispatcherState {
   #lastGiven: string | undefined;
   #lastOrigin = '';
 
-  /** `_fixedOrigin` is the one origin of a `Pool` or `Client`. Only undici 8 passes it to us. */
+  /**
+   * `_fixedOrigin` is the one origin of a `Pool` or `Client`. Only undici 8 gives an interceptor
+   * that argument, even if it is `undefined`, which is how `_isUndici8` is known.
+   */
   constructor(
     readonly _dispatch: Dispatch,
     readonly _fixedOrigin: string | undefined,
+    readonly _isUndici8: boolean,
   ) {}
 
   /**

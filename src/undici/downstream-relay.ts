@@ -1,9 +1,9 @@
 import { CancelScope, dispose, isThenable, returned } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 import { BodyBuffer } from './body-buffer.js';
+import { RequestAbortedError } from './errors.js';
 import {
   asBuffer,
-  requestAbortedError,
   type Controller,
   type Handler,
   type HeaderFields,
@@ -11,17 +11,19 @@ import {
   type UndiciResponseHead,
 } from './protocol.js';
 import { splitResult } from './result.js';
+import { StartNotice } from './start-notice.js';
 
 /**
  * Relays a call's outcome to the caller's handler, which sees one request and one response however
  * many sends the policies make. The relay is also that handler's controller, through which it
- * pauses, resumes and aborts. There is a subclass for each of undici's two handler APIs.
+ * pauses, resumes and aborts.
  */
-export abstract class DownstreamRelay implements Controller {
+export class DownstreamRelay implements Controller {
   rawHeaders: unknown = null;
   rawTrailers: unknown = null;
   /** Cancels the call. An `AbortSignal` in its place would cost as much as all the policies. */
   readonly _scope = new CancelScope();
+  readonly _startNotice = new StartNotice(this);
   /**
    * Keeps the response alive while its body is relayed. An abort stops reaching a body once its
    * response has been garbage collected.
@@ -35,13 +37,11 @@ export abstract class DownstreamRelay implements Controller {
   /** The result of an asynchronous read, kept until it is relayed. The handler may have paused. */
   #pendingStep: IteratorResult<unknown> | undefined;
 
-  constructor(readonly _handler: Handler) {}
-
-  protected abstract _emitStart(context: unknown): void;
-  protected abstract _emitHead(head: UndiciResponseHead): void;
-  protected abstract _emitData(chunk: Uint8Array): void;
-  protected abstract _emitEnd(trailers: HeaderFields | undefined): void;
-  protected abstract _emitError(error: unknown): void;
+  /** `_isLegacy` tells which of undici's two APIs the handler is called through. */
+  constructor(
+    readonly _handler: Handler,
+    public _isLegacy: boolean,
+  ) {}
 
   get aborted(): boolean {
     return this._scope.aborted;
@@ -66,22 +66,41 @@ export abstract class DownstreamRelay implements Controller {
 
   abort(reason?: unknown): void {
     if (this.#hasEnded) return;
-    this._scope._abort(reason ?? requestAbortedError());
+    this._scope._abort(reason ?? new RequestAbortedError());
     // Before there is a response, the abort rejects the call, and that is what fails the handler.
     if (this.#body) this._fail(this._scope.reason);
   }
 
-  /**
-   * Tells the handler that the request has started. undici does this only when it has a connection.
-   * We do it at once, because it gives the handler the means to abort a backoff or any other wait.
-   */
-  _begin(): void {
-    this._emitStart(undefined);
+  /** Tells the handler that the request has started. If it throws, that ends the call. */
+  _relayStart(context: unknown): void {
+    try {
+      if (this._isLegacy) this._handler.onConnect?.((reason) => this.abort(reason), context);
+      else this._handler.onRequestStart?.(this, context);
+    } catch (error) {
+      this.abort(error);
+    }
   }
 
-  /** Passes on a 1xx response. */
-  _relayInformational(head: UndiciResponseHead): void {
-    this._emitHead(head);
+  _relayBodySent(...details: unknown[]): void {
+    if (!this.#hasEnded) this._handler.onBodySent?.(...details);
+  }
+
+  _relayRequestSent(): void {
+    if (!this.#hasEnded) this._handler.onRequestSent?.();
+  }
+
+  /** Passes on a 1xx response, or the status and headers of the final one. */
+  _relayHead(head: UndiciResponseHead): void {
+    const { _status: status, _raw: raw, _statusText: text } = head;
+    if (this._isLegacy) {
+      const resume = (): void => this.resume();
+      const wantsBody = this._handler.onHeaders?.(status, raw as RawHeaders, resume, text);
+      // fetch's handler returns false for a 1xx response, but does not mean it as a pause.
+      if (wantsBody === false && status >= 200) this.pause();
+    } else {
+      this.rawHeaders = raw;
+      this._handler.onResponseStart?.(this, status, head._parsed ?? {}, text);
+    }
   }
 
   /** Relays the call's result: the status and headers now, and the body as the handler takes it. */
@@ -94,9 +113,8 @@ export abstract class DownstreamRelay implements Controller {
       this.#body = body;
       if (body instanceof BodyBuffer) body._errorListener = this;
       this.#isReading = true;
-      if (head._context) this._emitStart(head._context);
-      this._handler.onResponseStarted?.();
-      if (!this.#hasEnded) this._emitHead(head);
+      this._startNotice._onResult(head._context);
+      if (!this.#hasEnded) this._relayHead(head);
       this.#isReading = false;
     } catch (error) {
       if (!this.#body) dispose(returned(result));
@@ -106,11 +124,30 @@ export abstract class DownstreamRelay implements Controller {
     this.#pump();
   }
 
+  /** Fails the handler. An error that the handler throws in turn is an uncaught exception. */
   _fail(error: unknown): void {
+    try {
+      this._failOrThrow(error);
+    } catch (thrown) {
+      queueMicrotask(() => {
+        throw thrown;
+      });
+    }
+  }
+
+  /** Fails the handler from inside `dispatch`, whose caller gets what the handler throws. */
+  _failOrThrow(error: unknown): void {
     if (this.#hasEnded) return;
+    this._close(error);
+    if (this._isLegacy) this._handler.onError?.(error);
+    else this._handler.onResponseError?.(this, error);
+  }
+
+  /** Ends the relay without telling the handler. */
+  _close(reason: unknown): void {
     this.#hasEnded = true;
-    void this.#body?._close(error);
-    this._emitError(error);
+    this._startNotice._close();
+    void this.#body?._close(reason);
   }
 
   /**
@@ -135,7 +172,7 @@ export abstract class DownstreamRelay implements Controller {
           return;
         }
         if (step.done) this.#finish();
-        else this._emitData(asBuffer(step.value as Uint8Array));
+        else this.#relayData(asBuffer(step.value as Uint8Array));
       }
     } catch (error) {
       this._fail(error);
@@ -154,74 +191,29 @@ export abstract class DownstreamRelay implements Controller {
     );
   }
 
-  #finish(): void {
-    this.#hasEnded = true;
-    try {
-      this._emitEnd(this.#head?._trailers);
-    } catch (error) {
-      // undici too passes an error that the handler throws at the end to that handler's error
-      // callback.
-      this._emitError(error);
-    }
-    // The handler outlives its request and refers to this relay, which must not keep the call
-    // alive.
-    this._result = this.#head = this.#body = undefined;
-  }
-}
-
-/** For a handler with `onConnect`, `onHeaders` and `onData`, which pauses by returning false. */
-export class LegacyRelay extends DownstreamRelay {
-  protected _emitStart(context: unknown): void {
-    this._handler.onConnect?.((reason) => this.abort(reason), context);
+  #relayData(chunk: Uint8Array): void {
+    if (!this._isLegacy) this._handler.onResponseData?.(this, chunk);
+    else if (this._handler.onData?.(chunk) === false) this.pause();
   }
 
-  protected _emitHead({ _status: status, _raw: raw, _statusText: text }: UndiciResponseHead): void {
-    const wantsBody = this._handler.onHeaders?.(
-      status,
-      raw as RawHeaders,
-      () => this.resume(),
-      text,
-    );
-    // fetch's handler returns false for a 1xx response, but does not mean it as a pause.
-    if (wantsBody === false && status >= 200) this.pause();
-  }
-
-  protected _emitData(chunk: Uint8Array): void {
-    if (this._handler.onData?.(chunk) === false) this.pause();
-  }
-
-  protected _emitEnd(trailers: HeaderFields | undefined): void {
-    this._handler.onComplete?.((trailers?._raw ?? []) as RawHeaders);
-  }
-
-  protected _emitError(error: unknown): void {
-    this._handler.onError?.(error);
-  }
-}
-
-/**
- * For a handler with `onRequestStart` and `onResponseStart`, which pauses through its controller.
- */
-export class ControllerRelay extends DownstreamRelay {
-  protected _emitStart(context: unknown): void {
-    this._handler.onRequestStart?.(this, context);
-  }
-
-  protected _emitHead(head: UndiciResponseHead): void {
-    this.rawHeaders = head._raw;
-    this._handler.onResponseStart?.(this, head._status, head._parsed ?? {}, head._statusText);
-  }
-
-  protected _emitData(chunk: Uint8Array): void {
-    this._handler.onResponseData?.(this, chunk);
-  }
-
-  protected _emitEnd(trailers: HeaderFields | undefined): void {
+  #relayEnd(trailers: HeaderFields | undefined): void {
+    if (this._isLegacy) return this._handler.onComplete?.((trailers?._raw ?? []) as RawHeaders);
     this.rawTrailers = trailers?._raw;
     this._handler.onResponseEnd?.(this, trailers?._parsed ?? {});
   }
 
-  protected _emitError(error: unknown): void {
-    this._handler.onResponseError?.(this, error);
+  #finish(): void {
+    this.#hasEnded = true;
+    try {
+      this.#relayEnd(this.#head?._trailers);
+    } catch (error) {
+      // undici too passes an error that the handler throws at the end to that handler's error
+      // callback.
+      this.#hasEnded = false;
+      this._fail(error);
+    }
+    // The handler outlives its request and refers to this relay, which must not keep the call
+    // alive.
+    this._result = this.#head = this.#body = undefined;
   }
 }

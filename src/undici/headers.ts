@@ -37,11 +37,33 @@ export function recordOf(pairs: Iterable<Pair>): ParsedHeaders {
   return Object.fromEntries(values) as ParsedHeaders;
 }
 
-/** Copies a request's headers. A value that is not an object is passed on for undici to check. */
+/** As in undici, an iterator that somebody has added to `Object.prototype` does not count. */
+const isIterable = (value: object): value is Iterable<unknown> =>
+  Symbol.iterator in value &&
+  (Object.hasOwn(value, Symbol.iterator) || Object.getPrototypeOf(value) !== Object.prototype);
+
+const isPair = (entry: unknown): entry is Pair =>
+  Array.isArray(entry) && entry.length === 2 && typeof entry[0] === 'string';
+
+/** Copies a request's headers. Malformed ones stay malformed, so that undici refuses them. */
 export function snapshotHeaders(headers: unknown): unknown {
   if (!isObject(headers)) return headers;
   if (Array.isArray(headers)) return [...(headers as unknown[])];
-  return Symbol.iterator in headers ? recordOf(headers as Iterable<Pair>) : { ...headers };
+  if (!isIterable(headers)) return { ...headers };
+  const entries = [...headers];
+  if (!entries.every(isPair)) return new Set(entries);
+  const record = Object.fromEntries(entries);
+  return Object.keys(record).length === entries.length ? record : entries.flat();
+}
+
+/**
+ * Whether a snapshot has a shape that undici refuses. A conversion to `Headers` would hide that, by
+ * dropping the bad parts or by turning them into text.
+ */
+export function areMalformed(headers: unknown): boolean {
+  if (!isObject(headers)) return headers !== undefined && headers !== null;
+  if (headers instanceof Set || (Array.isArray(headers) && headers.length % 2)) return true;
+  return pairsOf(headers).some(([, value]) => [value].flat().some(isObject));
 }
 
 const textOfValue = (value: unknown): string =>

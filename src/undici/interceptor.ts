@@ -6,13 +6,14 @@
 // - An `UpstreamHandler` is the handler that undici gets for one send. It turns undici's callbacks
 //   into an `UndiciResponseView` for the policies, with the body in a `BodyBuffer`.
 // - The `DownstreamRelay` turns the call's final outcome back into callbacks on the caller's
-//   handler.
+//   handler. Its `StartNotice` decides when that handler hears that the request has started.
 import { isObject, type Policy } from '../engine/index.js';
 import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { DispatcherState } from './dispatcher-state.js';
-import { ControllerRelay, LegacyRelay } from './downstream-relay.js';
-import { isLegacy, type Dispatch, type DispatchOptions, type Handler } from './protocol.js';
+import { DownstreamRelay } from './downstream-relay.js';
+import { handlerApiOf, type HandlerApi } from './handler-api.js';
+import type { Dispatch, DispatchOptions, Handler } from './protocol.js';
 import { UndiciRequest } from './request.js';
 import type { UndiciResponseView } from './response-view.js';
 import { NAME, undiciTransport } from './transport.js';
@@ -47,10 +48,8 @@ export interface ResilientInterceptor {
  * Whether a dispatch bypasses the policy. A tunnel or an upgrade does, because it ends in a socket
  * and not in a response. So does a malformed dispatch, so that the caller gets undici's own error.
  */
-const passesThrough = (options: DispatchOptions, handler: Handler): boolean =>
+const passesThrough = (options: DispatchOptions): boolean =>
   !isObject(options) ||
-  !isObject(handler) ||
-  !(handler.onError ?? handler.onResponseError) ||
   typeof options.path !== 'string' ||
   typeof options.method !== 'string' ||
   options.method === 'CONNECT' ||
@@ -69,33 +68,52 @@ export function resilientInterceptor(
   );
 
   /** Starts the call for one dispatch. Like undici's `dispatch`, it returns false to say "busy". */
-  function call(dispatcher: DispatcherState, given: DispatchOptions, handler: Handler): boolean {
-    const legacy = isLegacy(handler);
-    const relay = legacy ? new LegacyRelay(handler) : new ControllerRelay(handler);
+  function call(
+    dispatcher: DispatcherState,
+    given: DispatchOptions,
+    handler: Handler,
+    api: HandlerApi,
+  ): boolean {
+    const relay = new DownstreamRelay(handler, api === 'legacy');
+    let request: UndiciRequest;
     try {
-      relay._begin();
-      const request = new UndiciRequest(dispatcher, given, relay, legacy);
+      request = new UndiciRequest(dispatcher, given, relay, api, client._tokenCache);
       if (client._tokenCache && !request._origin) {
         throw new TypeError(`${NAME}: auth needs the request's origin; give it in the options`);
       }
-      client._call(request, given.resilience, null, relay._scope).then(
-        (result) => {
-          request._cancelUnsentBody();
-          relay._succeed(result, request._method);
-        },
-        (error: unknown) => relay._fail(error),
-      );
-      return !request._dispatcherWasBusy;
     } catch (error) {
-      relay._fail(error);
-      return false;
+      relay._failOrThrow(error);
+      // Nothing was queued, so no `drain` event would follow a false.
+      return true;
     }
+    relay._startNotice._watch(given.signal);
+    client._call(request, given.resilience, null, relay._scope).then(
+      (result) => {
+        request._cancelUnsentBody();
+        relay._succeed(result, request._method);
+      },
+      (error: unknown) => relay._fail(error),
+    );
+    if (request._argumentError) {
+      // No other attempt could do better, so the caller is told at once, as undici tells it.
+      const { _error: error, _wasThrown: wasThrown } = request._argumentError;
+      relay._scope._abort(error);
+      if (wasThrown) {
+        relay._close(error);
+        throw error;
+      }
+      relay._failOrThrow(error);
+    }
+    relay._startNotice._onPolicyTurn();
+    return !request._dispatcherWasBusy;
   }
 
-  function intercept(dispatch: Dispatch, fixedOrigin?: string | null): Dispatch {
-    const dispatcher = new DispatcherState(dispatch, fixedOrigin ?? undefined);
-    return (given, handler) =>
-      passesThrough(given, handler) ? dispatch(given, handler) : call(dispatcher, given, handler);
+  function intercept(dispatch: Dispatch, ...rest: [fixedOrigin?: string | null]): Dispatch {
+    const dispatcher = new DispatcherState(dispatch, rest[0] ?? undefined, rest.length > 0);
+    return (given, handler) => {
+      const api = !passesThrough(given) && handlerApiOf(handler, dispatcher._isUndici8);
+      return api ? call(dispatcher, given, handler, api) : dispatch(given, handler);
+    };
   }
 
   return Object.assign(intercept, { policy: client._policy }) as unknown as ResilientInterceptor;

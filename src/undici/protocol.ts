@@ -4,7 +4,6 @@
 // returning false. The newer one (`onRequestStart`, `onResponseStart`, `onResponseData`) passes a
 // controller to each callback. undici 6 has the legacy API, undici 8 the newer one, and undici 7
 // both.
-import { abortError } from '../engine/index.js';
 import type { HttpCallOptions } from '../http/options.js';
 
 export interface DispatchOptions {
@@ -15,7 +14,9 @@ export interface DispatchOptions {
   headers?: unknown;
   body?: unknown;
   upgrade?: unknown;
-  servername?: string;
+  servername?: string | null;
+  headersTimeout?: number | null;
+  signal?: unknown;
   resilience?: HttpCallOptions;
 }
 
@@ -38,10 +39,6 @@ export interface Controller {
   pause(): void;
   resume(): void;
 }
-
-/** The error with which undici's own handlers abort when they are given no reason. */
-export const requestAbortedError = (): Error =>
-  Object.assign(abortError('Request aborted'), { code: 'UND_ERR_ABORTED' });
 
 export interface Handler {
   onBodySent?(...details: unknown[]): void;
@@ -66,14 +63,6 @@ export interface Handler {
   onResponseError?(controller: Controller, error: unknown): void;
 }
 
-/**
- * Whether to use the legacy API for this handler. The same API is used towards the dispatcher, so
- * that headers pass through unconverted. undici 7 wraps a legacy handler in a `WrapHandler` that
- * has both APIs, of which only the legacy one keeps the raw headers as they came.
- */
-export const isLegacy = (handler: Handler): boolean =>
-  !handler.onRequestStart || (!!handler.onConnect && handler.constructor.name === 'WrapHandler');
-
 /** Headers or trailers as undici gave them. `_parsed` is unset under the legacy API. */
 export interface HeaderFields {
   readonly _raw: unknown;
@@ -88,6 +77,8 @@ export interface UndiciResponseHead extends HeaderFields {
    * The context that inner interceptors gave at the request's start, such as its redirect history.
    */
   readonly _context: unknown;
+  /** Whether the request was started more than once, as it is when a redirect is followed. */
+  readonly _wasRestarted: boolean;
   /** Set when the body has ended. */
   _trailers: HeaderFields | undefined;
 }
@@ -105,10 +96,10 @@ let cachedBufferClass: BufferClass | undefined;
 const bufferClass = (): BufferClass =>
   (cachedBufferClass ??= Reflect.get(globalThis, 'Buffer') as BufferClass);
 
+export const isBuffer = (value: unknown): boolean => bufferClass().isBuffer(value);
+
 export const asBuffer = (bytes: Uint8Array): Uint8Array =>
-  bufferClass().isBuffer(bytes)
-    ? bytes
-    : bufferClass().from(bytes.buffer, bytes.byteOffset, bytes.length);
+  isBuffer(bytes) ? bytes : bufferClass().from(bytes.buffer, bytes.byteOffset, bytes.length);
 
 export const encodeLatin1 = (text: string): Uint8Array => bufferClass().from(text, 'latin1');
 

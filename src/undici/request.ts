@@ -1,11 +1,21 @@
 import { isObject } from '../engine/index.js';
+import type { TokenCache } from '../http/auth.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import { OutgoingRequest } from '../http/request.js';
 import type { SendOptions } from '../http/transport.js';
 import type { DispatcherState } from './dispatcher-state.js';
+import { forgetLookup, originBeforeLookup } from './dns.js';
 import type { DownstreamRelay } from './downstream-relay.js';
-import { pairsOf, recordOf, snapshotHeaders, toHeaders, valuesOf } from './headers.js';
-import type { DispatchOptions } from './protocol.js';
+import {
+  areMalformed,
+  pairsOf,
+  recordOf,
+  snapshotHeaders,
+  toHeaders,
+  valuesOf,
+} from './headers.js';
+import type { HandlerApi } from './handler-api.js';
+import { asBuffer, isBuffer, type DispatchOptions } from './protocol.js';
 import { isNodeStream, OneShotUpload, RecordedUpload, type StreamedUpload } from './upload.js';
 
 /**
@@ -31,41 +41,60 @@ const searchOf = (query: DispatchOptions['query']): string =>
     )
     .join('&');
 
+/** Copies options, including inherited ones, which undici reads too. */
+function copyOf(given: DispatchOptions): DispatchOptions {
+  const options = { ...given };
+  if (Object.getPrototypeOf(given) === Object.prototype) return options;
+  for (const name in given) Reflect.set(options, name, Reflect.get(given, name));
+  return options;
+}
+
 /** A copy of one dispatch's options, so that the caller's later changes affect no send. */
 export class UndiciRequest extends OutgoingRequest {
   readonly _method: string;
   readonly _origin: string;
   /** Whether the dispatcher said that it was busy at the latest send. */
   _dispatcherWasBusy = false;
+  /** Set if undici refused the options at once. `_wasThrown` tells how it reported that. */
+  _argumentError: { readonly _error: unknown; readonly _wasThrown: boolean } | undefined;
   readonly #dispatcher: DispatcherState;
   readonly #options: DispatchOptions;
   readonly #isStream: boolean = false;
   #upload: StreamedUpload | undefined;
+  #encodedForm: Blob | undefined;
   #relay: DownstreamRelay | undefined;
 
   constructor(
     dispatcher: DispatcherState,
     given: DispatchOptions,
     relay: DownstreamRelay,
-    readonly _isLegacy: boolean,
+    readonly _handlerApi: HandlerApi,
+    tokenCache: TokenCache | undefined,
   ) {
     super();
-    const options = (this.#options = { ...given });
+    const options = (this.#options = copyOf(given));
     this.#dispatcher = dispatcher;
     this.#relay = relay;
     this._method = options.method.toUpperCase();
-    this._origin = dispatcher._originOf(options.origin);
+    this._timeoutMs = options.headersTimeout ?? 0;
     // A dispatcher may have its own client certificate or proxy, so caches keep dispatchers apart.
     this._customSender = dispatcher._dispatch;
     const { headers, query, body } = options;
     if (options.resilience) delete options.resilience;
     if (headers) options.headers = snapshotHeaders(headers);
-    if (query) options.query = { ...query };
+    if (isObject(query)) options.query = { ...query };
+    this._origin = dispatcher._originOf(options.origin);
+    // A token that is meant for the address itself shows that the caller chose the address.
+    if (options.servername && !tokenCache?._appliesTo(this._origin)) {
+      this._origin = originBeforeLookup(this._origin, options.servername, this._header('host'));
+    }
     if (!isObject(body)) return;
     this._catchBodyErrors(body);
     if (isOneShot(body)) this.#isStream = true;
-    else if (isForm(body)) this.#setForm(encodeForm(body));
-    else options.body = snapshotBody(body as BodyInit);
+    else {
+      const copy = snapshotBody(body as BodyInit);
+      options.body = isBuffer(body) ? asBuffer(copy as Uint8Array) : copy;
+    }
   }
 
   get _dispatcher(): DispatcherState {
@@ -128,15 +157,17 @@ export class UndiciRequest extends OutgoingRequest {
    */
   _optionsFor(send: SendOptions): DispatchOptions {
     const options = { ...this.#options };
-    if (send._headers) options.headers = recordOf(send._headers);
+    if (send._headers && !areMalformed(options.headers)) options.headers = recordOf(send._headers);
     if (send._origin) {
       options.origin = send._origin;
       options.path = this.#pathAt(send._origin);
       // The new path includes the query, and the TLS server name belongs to the original origin.
       delete options.query;
       delete options.servername;
+      forgetLookup(options);
     }
     if (this.#isStream) options.body = (this.#upload ??= this.#uploadFor(send))._bodyForSend();
+    else if (isForm(options.body)) this.#applyForm(options, options.body, send);
     return options;
   }
 
@@ -165,14 +196,19 @@ export class UndiciRequest extends OutgoingRequest {
   }
 
   /**
-   * Sets a form that has been encoded already, so that every send has the same multipart boundary.
+   * Encodes a form once if a server may compare two sends, so that they have the same multipart
+   * boundary. Node's own `FormData` is always encoded, since undici 8 takes only its own class.
    */
-  #setForm(form: Blob): void {
-    const options = this.#options;
-    options.body = form;
+  #applyForm(options: DispatchOptions, form: FormData, send: SendOptions): void {
+    if (send._repeatMode !== 'freely' && !(form instanceof FormData)) return;
+    const { type } = (options.body = this.#encodedForm ??= encodeForm(form));
+    const pairs = pairsOf(options.headers);
+    const hasType = pairs.some(
+      ([name, value]) => /^content-type$/i.test(name) && value !== undefined,
+    );
     // Over HTTP/2, undici does not send a blob's type.
-    if (this._header('content-type') === undefined) {
-      options.headers = recordOf([...pairsOf(options.headers), ['content-type', form.type]]);
+    if (!hasType && !areMalformed(options.headers)) {
+      options.headers = recordOf([...pairs, ['content-type', type]]);
     }
   }
 }

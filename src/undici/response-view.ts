@@ -2,11 +2,9 @@ import { getProperty } from '../engine/index.js';
 import { LazyResponse, type Bytes } from '../http/lazy-response.js';
 import type { OutgoingRequest } from '../http/request.js';
 import type { Source } from '../stream/source.js';
+import { decodeContent } from './content-coding.js';
 import { responseHeadersOf } from './headers.js';
 import type { UndiciResponseHead } from './protocol.js';
-
-/** `DecompressionStream`'s names for content codings, where they differ. */
-const DECOMPRESSION_FORMATS: Record<string, string> = { 'x-gzip': 'gzip', br: 'brotli' };
 
 /**
  * The `Response` that policies see in place of undici's callbacks. Its `body` has the bytes as they
@@ -56,15 +54,8 @@ export class UndiciResponseView extends LazyResponse {
     return new UndiciResponseView(this.#head, body, this.#request, this.#origin);
   }
 
-  /** Undoes the content codings, the last one first, as fetch would. */
   protected override _decode(body: ReadableStream<Bytes>): ReadableStream<Bytes> {
-    const codings = (this.headers.get('content-encoding') ?? '').toLowerCase().split(/[\s,]+/);
-    for (const coding of codings.reverse()) {
-      if (!coding || coding === 'identity') continue;
-      const format = (DECOMPRESSION_FORMATS[coding] ?? coding) as CompressionFormat;
-      body = body.pipeThrough(new DecompressionStream(format));
-    }
-    return body;
+    return decodeContent(body, this.headers.get('content-encoding'));
   }
 
   /** The URLs that undici's redirect handler has requested, starting with the original one. */

@@ -44,6 +44,7 @@ function headOf(response: Response): UndiciResponseHead {
     _status: response.status,
     _statusText: response.statusText,
     _context: undefined,
+    _wasRestarted: false,
     _trailers: undefined,
   };
 }

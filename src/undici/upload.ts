@@ -1,6 +1,6 @@
 // Request bodies that are streams. Sending uses a stream up, so it can be sent again only if the
 // earlier send read nothing of it, or if its chunks were recorded.
-import { hasMethod, ignore } from '../engine/index.js';
+import { getProperty, hasMethod, ignore } from '../engine/index.js';
 
 export interface StreamedUpload {
   readonly _canReplay: boolean;
@@ -16,6 +16,9 @@ export interface StreamedUpload {
   /** Called when the call has settled, after which no send begins. */
   _close?(): void;
 }
+
+const isBytes = (chunk: unknown): chunk is Uint8Array =>
+  getProperty(chunk, Symbol.toStringTag as never) === 'Uint8Array';
 
 export const isNodeStream = (body: unknown): boolean => hasMethod(body, 'pipe');
 
@@ -45,33 +48,41 @@ export class OneShotUpload implements StreamedUpload {
   }
 }
 
+/** One read of the source. `_isLast` marks a chunk that ends the recording but not the source. */
+type RecordedStep = IteratorResult<unknown> & { readonly _isLast?: boolean };
+
 /**
  * An async iterable of a known length, which is how fetch hands over a string, bytes, a blob or a
  * form. Its chunks are recorded as they are read, and each send replays them from the start. The
  * source is read only when the send that is furthest ahead asks for more, so backpressure is kept,
  * and hedged sends can share it.
+ *
+ * A chunk that goes past the length, or is neither bytes nor text, ends the recording. It is passed
+ * on all the same, so that undici decides what to do about it.
  */
 export class RecordedUpload implements StreamedUpload {
   _canReplay = true;
   readonly _isUnread = false;
-  readonly #source: AsyncIterator<Uint8Array | string>;
-  readonly #steps: Promise<IteratorResult<Uint8Array | string>>[] = [];
+  readonly #source: AsyncIterator<unknown>;
+  readonly #steps: Promise<RecordedStep>[] = [];
   #bytesLeft: number;
   #readers = 0;
   #isClosed = false;
+  #isRestTaken = false;
 
-  constructor(body: AsyncIterable<Uint8Array | string>, maxBytes: number) {
+  constructor(body: AsyncIterable<unknown>, maxBytes: number) {
     this.#source = body[Symbol.asyncIterator]();
     this.#bytesLeft = maxBytes;
   }
 
-  async *_bodyForSend(): AsyncGenerator<Uint8Array | string> {
+  async *_bodyForSend(): AsyncGenerator<unknown, void> {
     this.#readers++;
     try {
       for (let i = 0; ; i++) {
         const step = await (this.#steps[i] ??= this.#read());
         if (step.done) return;
         yield step.value;
+        if (step._isLast) return yield* this.#unrecordedRest();
       }
     } finally {
       this.#readers--;
@@ -84,18 +95,29 @@ export class RecordedUpload implements StreamedUpload {
     this.#releaseIfUnused();
   }
 
-  async #read(): Promise<IteratorResult<Uint8Array | string>> {
+  /** What the source has after the recording. Only one send can have it. */
+  async *#unrecordedRest(): AsyncGenerator<unknown, void> {
+    if (this.#isRestTaken) {
+      throw new RangeError(
+        "resilientInterceptor: the request's body does not match its content-length",
+      );
+    }
+    this.#isRestTaken = true;
+    for (let step; !(step = await this.#source.next()).done;) yield step.value;
+  }
+
+  async #read(): Promise<RecordedStep> {
     try {
       const step = await this.#source.next();
       if (step.done) return step;
       const chunk = step.value;
-      if ((this.#bytesLeft -= chunk.length) < 0) {
-        throw new RangeError(
-          "resilientInterceptor: the request's body is longer than its content-length",
-        );
+      const isText = typeof chunk === 'string';
+      if ((isText || isBytes(chunk)) && (this.#bytesLeft -= chunk.length) >= 0) {
+        // Bytes are copied, because a source may reuse one buffer for all its chunks.
+        return { value: isText ? chunk : Uint8Array.prototype.slice.call(chunk) };
       }
-      // The chunk is copied, because a source may reuse one buffer for all its chunks.
-      return { value: typeof chunk === 'string' ? chunk : new Uint8Array(chunk) };
+      this._canReplay = false;
+      return { value: chunk, _isLast: true };
     } catch (error) {
       this._canReplay = false;
       throw error;

@@ -1,8 +1,17 @@
 import { EventEmitter } from 'node:events';
 import { Readable, Writable } from 'node:stream';
 import { text } from 'node:stream/consumers';
+import { fallback, gate } from 'lorikeet';
 import { describe, expect, it } from 'vitest';
-import { cut, errorOf, eventually, reply, serveInTurn, stall } from '../../http/support.js';
+import {
+  closedUrl,
+  cut,
+  errorOf,
+  eventually,
+  reply,
+  serveInTurn,
+  stall,
+} from '../../http/support.js';
 import { openResponses } from '../../http/transports/support.js';
 import { record } from '../../support/calls.js';
 import { MIB, pouring, quickPolicy, sizeOf, standstill } from './support.js';
@@ -81,6 +90,36 @@ export function describeHandlers({ undici, major, quick }) {
       },
     );
 
+    it('can abort a backoff that follows a failed connection', async () => {
+      const policy = quickPolicy({ retry: { delayMs: 600_000 }, totalTimeout: false });
+      const reason = new Error('enough');
+      const heard = await dispatch(quick({ policy }), await closedUrl(), (what, controller) => {
+        if (what === 'start') setImmediate(() => controller.abort(reason));
+      });
+      expect(heard).toEqual(['start', ['error', reason]]);
+    });
+
+    it('can abort a wait in a queue, and then nothing is sent', async () => {
+      const { url, requests } = await serveInTurn(200);
+      const policy = gate();
+      policy.pause();
+      const heard = await dispatch(quick({ policy }), url, (what, controller) => {
+        if (what === 'start') controller.abort();
+      });
+      expect(heard).toEqual(['start', ['error', expect.any(undici.errors.RequestAbortedError)]]);
+      expect(requests).toEqual([]);
+    });
+
+    it("hears of a start before a fallback's response", async () => {
+      const policy = fallback({ value: new Response('spare') });
+      expect(await dispatch(quick({ policy }), await closedUrl())).toEqual([
+        'start',
+        ['head', 200],
+        ['data', 'spare'],
+        'end',
+      ]);
+    });
+
     it('that has paused gets no data, but does hear of a fault', async () => {
       const { url } = await serveInTurn(stall);
       const api = quick();
@@ -108,6 +147,19 @@ export function describeHandlers({ undici, major, quick }) {
       await eventually(() => expect(events).not.toEqual([]));
       abort(source);
       expect([(await call).name, requests.length]).toEqual(['AbortError', 1]);
+    });
+
+    it('is aborted while it waits for a connection, and is not retried', async () => {
+      const agent = new undici.Agent({ connect: () => undefined });
+      const api = quick(
+        { policy: quickPolicy({ attemptTimeout: false, totalTimeout: false }) },
+        { agent },
+      );
+      const events = record(api.policy);
+      const error = await errorOf(
+        api.request(await closedUrl(), { signal: AbortSignal.timeout(5) }),
+      );
+      expect([error.name, events]).toEqual(['TimeoutError', []]);
     });
 
     it('gets 1xx responses and trailers', async () => {

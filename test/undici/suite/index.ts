@@ -3,6 +3,7 @@ import { describe } from 'vitest';
 import { describeTransport } from '../../http/transports/index.js';
 import { describeComposing } from './composing.js';
 import { describeConnections } from './connections.js';
+import { describeDifferential } from './differential/index.js';
 import { describeGlobalFetch } from './global-fetch.js';
 import { describeHandlers } from './handlers.js';
 import { describeRequests } from './requests.js';
@@ -10,8 +11,8 @@ import { describeResults } from './results.js';
 import { describeSdk } from './sdk.js';
 import { kitFor } from './support.js';
 
-/** Every test of the interceptor, against one major version of undici and one of the OpenAI SDK. */
-export function describeUndici(undici, major, OpenAI) {
+/** The behaviour that every transport shares, and the comparison with undici alone. */
+export function describeUndiciTransport(undici, major) {
   const kit = kitFor(undici, major);
   describeTransport({
     name: `undici ${major}`,
@@ -27,6 +28,13 @@ export function describeUndici(undici, major, OpenAI) {
     streamOf: (iterable) => Readable.from(iterable),
     isClosed: (stream) => stream.destroyed,
   });
+  describeDifferential(kit);
+}
+
+/** Every test of the interceptor, against one major version of undici and one of the OpenAI SDK. */
+export function describeUndici(undici, major, OpenAI) {
+  const kit = kitFor(undici, major);
+  describeUndiciTransport(undici, major);
   describe(`undici ${major}`, () => {
     describeRequests(kit);
     describeHandlers(kit);

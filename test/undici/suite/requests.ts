@@ -1,6 +1,6 @@
 import { createServer } from 'node:http';
 import { Readable } from 'node:stream';
-import { bulkhead, fallback, requestOf } from 'lorikeet';
+import { bulkhead, fallback, requestOf, retry } from 'lorikeet';
 import { describe, expect, it, vi } from 'vitest';
 import {
   closedUrl,
@@ -104,6 +104,34 @@ export function describeRequests({ undici, major, quick }) {
       const init = { method: 'PUT', body: order(), headers: { 'content-length': '5' } };
       await quick({ maxBufferBytes }).text(url, init);
       expect(requests.map((seen) => `${seen.body}`)).toEqual(sent);
+    });
+
+    it('is not sent again once its body has outgrown its content-length', async () => {
+      const { url } = await serveInTurn(200);
+      const api = quick({ policy: retry(2) });
+      const events = record(api.policy);
+      const init = { method: 'PUT', body: order(), headers: { 'content-length': '3' } };
+      const error = await errorOf(api.request(url, init));
+      expect(error).toBeInstanceOf(undici.errors.RequestContentLengthMismatchError);
+      expect(events.filter(({ type }) => type === 'retry')).toEqual([]);
+    });
+
+    it("may have Node's own form as its body", async () => {
+      const { url, requests } = await serveInTurn(429, 200);
+      const body = new FormData();
+      body.append('a', 'b');
+      await quick().text(url, { method: 'POST', body });
+      expect([...(await new Response(requests[1].body, requests[1]).formData())]).toEqual([
+        ['a', 'b'],
+      ]);
+    });
+
+    it('has its headersTimeout in place of the default attempt timeout', async () => {
+      const { url } = await serveInTurn(200);
+      let remainingMs;
+      const beforeAttempt = ({ context }) => void ({ remainingMs } = context);
+      await quick({ beforeAttempt }).text(url, { headersTimeout: 120_000 });
+      expect(remainingMs).toBeGreaterThan(100_000);
     });
 
     it('is not sent again once its body has failed', async () => {

@@ -1,4 +1,4 @@
-import { gzipSync } from 'node:zlib';
+import { brotliCompressSync, deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import {
   cache,
   fallback,
@@ -9,7 +9,7 @@ import {
   wrap,
 } from 'lorikeet';
 import { resilientInterceptor } from 'lorikeet/undici';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { eventually, reply, serveInTurn } from '../../http/support.js';
 import { openResponses } from '../../http/transports/support.js';
 import { serve } from '../../support/server.js';
@@ -79,6 +79,18 @@ export function describeResults({ undici, quick }) {
     });
   });
 
+  describe.each([204, 304])('a %i with a Content-Length', (status) => {
+    it.each([{ buffer: true }, { stream: true }])(
+      'has no body to wait for, with %j',
+      async (options) => {
+        const { url, requests } = await serveInTurn(reply(status, { 'content-length': 5 }));
+        const { statusCode, headers, body } = await quick(options).request(url);
+        expect([statusCode, headers['content-length'], requests.length]).toEqual([status, '5', 1]);
+        expect(await body.text()).toBe('');
+      },
+    );
+  });
+
   describe('a matcher', () => {
     const retrying = (matches) => quick({ policy: retry({ handle: handleResult(matches) }) });
     const json = (value) =>
@@ -98,6 +110,38 @@ export function describeResults({ undici, quick }) {
         async (response) => !!(await response.clone().json()).busy,
       ).request(url);
       expect(Buffer.from(await body.arrayBuffer())).toEqual(gzipSync('{}'));
+    });
+
+    it.each([
+      ['br', brotliCompressSync('plain'), 'plain'],
+      ['X-Gzip', gzipSync('plain'), 'plain'],
+      ['deflate', deflateSync('plain'), 'plain'],
+      ['deflate', deflateRawSync('plain'), 'plain'],
+      ['gzip, br', brotliCompressSync(gzipSync('plain')), 'plain'],
+      ['gzip', gzipSync('plain').subarray(0, -8), 'plain'],
+      ['gzip', '', ''],
+      ['UTF-8', 'plain', 'plain'],
+      ['constructor', 'plain', 'plain'],
+      ['gzip, UTF-8', 'plain', 'plain'],
+    ])('%# reads a clone that is coded as %s, as fetch does', async (coding, body, text) => {
+      const { url } = await serveInTurn(reply(200, { 'content-encoding': coding }, body));
+      let seen;
+      await retrying(async (response) => void (seen = await response.clone().text())).text(url);
+      expect([seen, await (await fetch(url)).text()]).toEqual([text, text]);
+    });
+
+    it('reads a gzipped clone on a Node that cannot load zlib', async () => {
+      const { url } = await serveInTurn(json('plain'));
+      vi.spyOn(process, 'getBuiltinModule').mockReturnValue(undefined);
+      let seen;
+      await retrying(async (response) => void (seen = await response.clone().json())).text(url);
+      expect(seen).toBe('plain');
+    });
+
+    it('that reads a corrupt clone gets the error', async () => {
+      const { url } = await serveInTurn(reply(200, { 'content-encoding': 'gzip' }, 'plain'));
+      const api = retrying((response) => response.clone().text());
+      await expect(api.request(url)).rejects.toThrow('incorrect header check');
     });
 
     it('that reads the response itself fails the call, and says so', async () => {
