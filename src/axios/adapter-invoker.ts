@@ -1,5 +1,5 @@
-import { getProperty, isFunction } from '../engine/index.js';
-import type { AxiosResponse, Config, Instance } from './protocol.js';
+import { getProperty, hasMethod, ignore, isFunction } from '../engine/index.js';
+import { NAME, type AxiosResponse, type Config, type Instance } from './protocol.js';
 
 export interface ErrorClasses {
   readonly _AxiosError: new (
@@ -12,6 +12,17 @@ export interface ErrorClasses {
   readonly _CanceledError: new (message: null, config: Config) => Error;
 }
 
+const ABORTED = { signal: { aborted: true } } as unknown as Config;
+
+function blankInstanceOf(original: Instance): Instance {
+  const Axios = original.constructor as new (defaults: object) => Instance;
+  const blank = original.create?.() ?? new Axios({});
+  for (const key of Object.keys(blank.defaults)) Reflect.deleteProperty(blank.defaults, key);
+  const unwrap = (merged: Config): Config => (merged._unwrap as typeof unwrap)(merged);
+  blank.interceptors.request.use(unwrap, null, { synchronous: true });
+  return blank;
+}
+
 /**
  * Calls axios's adapters directly, through a second instance that has none of the user's defaults
  * or interceptors. Only an instance can turn an adapter's name into the adapter, and one made from
@@ -22,11 +33,27 @@ export class AdapterInvoker {
   #errors: Promise<ErrorClasses> | undefined;
 
   constructor(original: Instance) {
-    const Axios = original.constructor as new (defaults: object) => Instance;
-    const blank = (this.#instance = original.create?.() ?? new Axios({}));
-    for (const key of Object.keys(blank.defaults)) Reflect.deleteProperty(blank.defaults, key);
-    const unwrap = (wrapped: Config): Config => (wrapped._unwrap as () => Config)();
-    blank.interceptors.request.use(unwrap, null, { synchronous: true });
+    const unsupported = `${NAME}: the instance must be of axios 1.2 or later`;
+    try {
+      this.#instance = blankInstanceOf(original);
+    } catch (cause) {
+      throw new TypeError(unsupported, { cause });
+    }
+    if (!this.#isSupported()) throw new TypeError(unsupported);
+  }
+
+  /**
+   * An instance does not tell its version. So a request that is already aborted is made, to see
+   * whether its headers have the methods that came with axios 1.2. Nothing is sent.
+   */
+  #isSupported(): boolean {
+    let hasMethods = false;
+    const unwrap = (merged: Config): Config => {
+      hasMethods = hasMethod(merged.headers, 'concat');
+      return { ...ABORTED, adapter: () => Promise.reject(new Error('Not sent')) };
+    };
+    (async () => this.#instance.request({ _unwrap: unwrap }))().catch(ignore);
+    return hasMethods;
   }
 
   /**
@@ -56,8 +83,7 @@ export class AdapterInvoker {
    * base class.
    */
   _errorClasses(): Promise<ErrorClasses> {
-    const aborted = { signal: { aborted: true } } as unknown as Config;
-    return (this.#errors ??= this._send(aborted).catch((error: unknown) => {
+    return (this.#errors ??= this._send({ ...ABORTED }).catch((error: unknown) => {
       const canceled: unknown = Object.getPrototypeOf(error);
       return {
         _CanceledError: getProperty(canceled, 'constructor'),
@@ -81,7 +107,8 @@ export function adapterNameOf(config: Config): string | undefined {
   const adapters = config.adapter ?? DEFAULT_ADAPTERS;
   for (const adapter of Array.isArray(adapters) ? adapters : [adapters]) {
     if (isFunction(adapter)) return getProperty(adapter, 'adapterName') as string | undefined;
-    if (adapter && isAvailable(adapter.toLowerCase())) return adapter.toLowerCase();
+    const name = typeof adapter === 'string' && adapter.toLowerCase();
+    if (name && isAvailable(name)) return name;
   }
   return undefined;
 }

@@ -1,10 +1,16 @@
-// When a send fails, the caller gets axios's own error. But that error refers to the copy of the
-// config that was made for the send, so it is changed to refer to the caller's config.
-import { getProperty, isObject } from '../engine/index.js';
-import type { Config } from './protocol.js';
+// Response interceptors expect every error to refer to the caller's config. When a send fails, the
+// caller gets axios's own error, which refers to the copy of the config that was made for the send,
+// so that is replaced. Our own errors have none, and are given it.
+import { getProperty, isObject, rejectionName } from '../engine/index.js';
+import { NAME, type Config } from './protocol.js';
 
-/** The errors that came from our sends. Others, as from a hook that uses axios, are left alone. */
-const sendErrors = new WeakSet();
+/** The errors whose config we have set. Others, as from a hook that uses axios, are left alone. */
+const adoptedErrors = new WeakSet();
+
+const isOurs = (error: object): boolean =>
+  !!rejectionName(error) ||
+  String(getProperty(error, 'code')).startsWith('LORIKEET_') ||
+  String(getProperty(error, 'message')).startsWith(`${NAME}: `);
 
 /**
  * Makes `request` non-enumerable, so that loggers skip it. It holds the headers that were sent,
@@ -21,10 +27,10 @@ export function hideRequest(holder: object): void {
  * config again, and the send's has our signal and `validateStatus`, and lacks the transforms.
  */
 export function restoreCallerConfig(error: object, config: Config, hasToken: boolean): void {
-  if (!getProperty(error, 'config')) return;
-  sendErrors.add(error);
+  if (!getProperty(error, 'config') || Object.isFrozen(error)) return;
+  adoptedErrors.add(error);
   for (const holder of [error, getProperty(error, 'response')].filter(isObject)) {
-    Object.assign(holder, { config });
+    Reflect.set(holder, 'config', config);
     if (hasToken) hideRequest(holder);
   }
 }
@@ -40,8 +46,13 @@ function copyWith(original: object, changes: object): object {
  * its error, so each of the others gets a copy that refers to its own config.
  */
 export function errorForCaller(error: unknown, config: Config): unknown {
-  if (!isObject(error) || !sendErrors.has(error) || getProperty(error, 'config') === config)
-    return error;
+  if (!isObject(error)) return error;
+  if (!('config' in error) && isOurs(error)) {
+    // It is not enumerable, because it may hold credentials, and our errors are safe to log.
+    Reflect.defineProperty(error, 'config', { value: config, writable: true, configurable: true });
+    adoptedErrors.add(error);
+  }
+  if (!adoptedErrors.has(error) || getProperty(error, 'config') === config) return error;
   const response = getProperty(error, 'response');
   const copy = copyWith(error, { config });
   if (isObject(response)) Object.assign(copy, { response: copyWith(response, { config }) });

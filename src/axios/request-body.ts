@@ -1,5 +1,5 @@
 // Keeps a request's `data`, as axios's transforms left it, so that it can be sent more than once.
-import { getProperty, hasMethod, isObject } from '../engine/index.js';
+import { getProperty, hasMethod, isFunction, isObject } from '../engine/index.js';
 import { cancelBody, encodeForm, isForm, isOneShot, snapshotBody } from '../http/body.js';
 import type { SendOptions } from '../http/transport.js';
 import { headerTextOf } from './headers.js';
@@ -8,6 +8,7 @@ import { NAME, type Config } from './protocol.js';
 /** A form of the `form-data` package, which is what `putForm` makes on Node. */
 interface NodeForm {
   readonly _streams: unknown[];
+  _multiPartFooter(): unknown;
   getBuffer(): Uint8Array;
   getHeaders(): Record<string, string>;
 }
@@ -29,15 +30,40 @@ const isInMemoryNodeForm = (data: object): data is NodeForm =>
   (data as NodeForm)._streams.every((part) => !isObject(part) || ArrayBuffer.isView(part)) &&
   Object.keys((data as NodeForm).getHeaders()).join() === 'content-type';
 
+/** A form that can be read apart from the original, and has the same boundary. */
+function copyOfNodeForm(form: NodeForm): NodeForm {
+  const copy = new (form.constructor as new () => NodeForm)();
+  for (const field of ['_boundary', '_overheadLength', '_valueLength']) {
+    Reflect.set(copy, field, getProperty(form, field));
+  }
+  // The function that ends each part is bound to its form.
+  for (const part of form._streams) {
+    copy._streams.push(isFunction(part) ? copy._multiPartFooter() : part);
+  }
+  return copy;
+}
+
+function haveSameEntries(form: FormData, other: FormData): boolean {
+  const [parts, otherParts] = [[...form].flat(), [...other].flat()];
+  return parts.length === otherParts.length && parts.every((part, i) => part === otherParts[i]);
+}
+
 /** A copy of the body as it was when the call began. A stream is not copied, and is sent once. */
 export class AxiosRequestBody {
   readonly _isStream: boolean = false;
   #data: unknown;
   /** The content type, with its boundary, of a form that has been encoded. */
   #type: string | undefined;
+  /**
+   * The caller's data, if a custom adapter sends it. Such an adapter, a mock for example, may look
+   * into a form, so it gets a form and not the bytes of one.
+   */
+  readonly #original: object | undefined;
 
-  constructor(data: object) {
-    if (isInMemoryNodeForm(data)) {
+  constructor(data: object, hasCustomAdapter: boolean) {
+    if (hasCustomAdapter) this.#original = data;
+    if (isInMemoryNodeForm(data) && hasCustomAdapter) this.#data = copyOfNodeForm(data);
+    else if (isInMemoryNodeForm(data)) {
       this.#data = data.getBuffer();
       this.#type = data.getHeaders()['content-type'];
     } else if (isOneShot(data)) {
@@ -61,7 +87,10 @@ export class AxiosRequestBody {
   _applyTo(config: Config, send: SendOptions): void {
     const data = this.#data;
     if (this._isStream) this.#markUsed();
-    else if (send._repeatMode === 'freely' && isForm(data) && !hasBoundary(config)) {
+    else if (this.#original) {
+      config.data = this.#dataForCustomAdapter();
+      return;
+    } else if (send._repeatMode === 'freely' && isForm(data) && !hasBoundary(config)) {
       const encoded = (this.#data = encodeForm(data));
       this.#type = encoded.type;
     }
@@ -73,6 +102,12 @@ export class AxiosRequestBody {
     if (!this._isStream) return;
     this.#markUsed();
     cancelBody(this.#data, reason);
+  }
+
+  #dataForCustomAdapter(): unknown {
+    const [data, original] = [this.#data, this.#original];
+    if (isInMemoryNodeForm(data as object)) return copyOfNodeForm(data as NodeForm);
+    return isForm(data) && haveSameEntries(data, original as FormData) ? original : data;
   }
 
   #markUsed(): void {

@@ -1,4 +1,4 @@
-import { isFunction, isObject } from '../engine/index.js';
+import { getProperty, isFunction, isObject } from '../engine/index.js';
 import { snapshotBody } from '../http/body.js';
 import { OutgoingRequest } from '../http/request.js';
 import type { SendOptions } from '../http/transport.js';
@@ -54,19 +54,21 @@ export class AxiosRequest extends OutgoingRequest {
   /** The base against which the URL is resolved. Unset if the URL is known to be absolute. */
   readonly #base: string | undefined;
   #url: string | undefined;
+  #canceledError: unknown;
 
   constructor(invoker: AdapterInvoker, config: Config) {
     super();
     this.#invoker = invoker;
     this.#callerConfig = this.#config = config;
     if (config.params instanceof URLSearchParams) config.params = snapshotBody(config.params);
-    if (isObject(config.data)) this.#body = new AxiosRequestBody(config.data);
+    this._adapterName = adapterNameOf(config);
+    if (isObject(config.data)) this.#body = new AxiosRequestBody(config.data, !this._adapterName);
     if (this.#body?._isStream) this._catchBodyErrors(config.data);
     const absoluteUrl = urlWithOrigin(config);
     if (!absoluteUrl) this.#base = config.socketPath ? 'http://localhost' : baseUrl();
     this._origin = originOfUrl(absoluteUrl ?? this._url());
     this._method = (config.method ?? 'get').toUpperCase();
-    this._adapterName = adapterNameOf(config);
+    this._timeoutMs = Number(config.timeout);
     this._hasHiddenInputs = isUncacheable(config, this._adapterName);
     this._customSender = this._adapterName
       ? config.env?.fetch
@@ -75,6 +77,19 @@ export class AxiosRequest extends OutgoingRequest {
 
   get _callerConfig(): Config {
     return this.#callerConfig;
+  }
+
+  /**
+   * The adapter's own error for an abort by the caller's signal. It says more than the one that
+   * axios makes otherwise, such as which request was under way.
+   */
+  get _canceledError(): unknown {
+    return this.#canceledError;
+  }
+
+  _onSendAborted(reason: unknown, error: unknown): void {
+    const isCallers = reason === getProperty(this.#callerConfig.signal, 'reason');
+    if (isCallers && getProperty(error, '__CANCEL__')) this.#canceledError = error;
   }
 
   _url(): string {

@@ -10,6 +10,7 @@ import { HttpClient } from '../http/client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../http/options.js';
 import { scopeOf } from './abort.js';
 import { AdapterInvoker } from './adapter-invoker.js';
+import { errorForCaller } from './errors.js';
 import { NAME, type Adapter, type AxiosResponse, type Config, type Instance } from './protocol.js';
 import { AxiosRequest } from './request.js';
 import type { AxiosResponseView } from './response-view.js';
@@ -95,7 +96,10 @@ export function resilientAxios(
     // A reused config still has our adapter if its earlier call never got as far as running it.
     // Unwrap that one, so that policies do not nest.
     const { _inner: inner = config.adapter } = Object(config.adapter) as { _inner?: Adapter };
-    const adapter: Adapter = (final) => call(Object.assign(final, { adapter: inner }));
+    const adapter: Adapter = (final) =>
+      call(Object.assign(final, { adapter: inner })).catch((error: unknown) => {
+        throw errorForCaller(error, final);
+      });
     config.adapter = Object.assign(adapter, { _inner: inner ?? null });
     return config;
   }

@@ -12,7 +12,7 @@ import {
 import { requireUnreadResponse } from '../http/unread-response.js';
 import { sourceOf, type Source } from '../stream/source.js';
 import type { AdapterInvoker } from './adapter-invoker.js';
-import { errorForCaller, hideRequest } from './errors.js';
+import { hideRequest } from './errors.js';
 import { recordOf } from './headers.js';
 import { NAME, type AxiosResponse, type Config } from './protocol.js';
 import type { AxiosRequest } from './request.js';
@@ -61,7 +61,7 @@ export function settleWithError(
         : headOf(errorResponse, config);
     Object.defineProperty(error, 'response', { value, writable: true, configurable: true });
   }
-  throw errorForCaller(error, config);
+  throw request._canceledError ?? error;
 }
 
 function validate(

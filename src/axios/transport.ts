@@ -60,7 +60,11 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView
       response = await this.#invoker._send(config);
     } catch (error) {
       unregister(registration);
-      if (scope?.aborted) throw scope.reason;
+      if (isObject(error)) restoreCallerConfig(error, request._callerConfig, hasToken);
+      if (scope?.aborted) {
+        request._onSendAborted(scope.reason, error);
+        throw scope.reason;
+      }
       const nativeRequest = getProperty(error, 'request');
       // After a redirect, a failed connection is the second server's. The first one got the
       // request.
@@ -71,7 +75,6 @@ export class AxiosTransport implements Transport<AxiosRequest, AxiosResponseView
       if (isLimited && isOverLimit(error)) {
         throw bodyTooLarge(NAME, 'the response', send._maxBufferBytes);
       }
-      if (isObject(error)) restoreCallerConfig(error, request._callerConfig, hasToken);
       throw error;
     }
     const { data } = response;

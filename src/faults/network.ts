@@ -54,6 +54,8 @@ function hasNetworkCode(error: unknown): boolean {
   if (EXHAUSTED_CODES.includes(code)) return CONNECTING.includes(textIn(error, 'syscall'));
   // axios gives this code to whatever its fetch throws, so if there is a cause, that decides.
   if (code === 'ERR_NETWORK') return !getProperty(error, 'cause');
+  // axios before 0.27 and axios-mock-adapter give a network error no code.
+  if (!code && getProperty(error, 'isAxiosError')) return messageOf(error) === 'Network Error';
   // Capacitor on iOS has this one code for every failure.
   if (code === 'NSURLErrorDomain') return !soundsPermanent(messageOf(error));
   // Node, when a proxy hung up or said nothing.

@@ -2,9 +2,21 @@ import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { inspect } from 'node:util';
 import axios, { Axios, AxiosError, AxiosHeaders, CanceledError } from 'axios';
-import { fallback, handleTransientHttp, noOp, requestOf, TimeoutRejectedError } from 'lorikeet';
+import {
+  cache,
+  circuitBreaker,
+  fallback,
+  handleTransientHttp,
+  httpCacheKey,
+  noOp,
+  reconfigure,
+  requestOf,
+  timeout,
+  TimeoutRejectedError,
+  wrap,
+} from 'lorikeet';
 import { resilientAxios } from 'lorikeet/axios';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { drop, errorOf, eventually, hang, reply, serveInTurn, stall } from '../http/support.js';
 import { openResponses } from '../http/transports/support.js';
 import { record } from '../support/calls.js';
@@ -228,6 +240,89 @@ describe.each(ADAPTERS)('with the %s adapter', (adapter) => {
     const usual = await errorOf(axios.request({ adapter, url }));
     const error = await errorOf(quickAxios({ adapter }).request({ url }));
     expect([error.name, error.message]).toEqual([usual.name, usual.message]);
+  });
+});
+
+describe("axios's timeout", () => {
+  /** How a call ends whose every response takes `answerMs`, and after how many seconds. */
+  async function ending(timeout, answerMs, options, prepare) {
+    vi.useFakeTimers();
+    onTestFinished(() => vi.useRealTimers());
+    const adapter = (config) =>
+      new Promise((resolve) => setTimeout(resolve, answerMs, { status: 200, config }));
+    const api = axios.create({ timeout, adapter });
+    const { policy } = resilientAxios(api, options);
+    prepare?.(policy);
+    const began = Date.now();
+    const call = api
+      .post('/a')
+      .then(({ status }) => status)
+      .catch(({ policy }) => policy)
+      .then((outcome) => [outcome, Math.round((Date.now() - began) / 1_000)]);
+    await vi.advanceTimersByTimeAsync(1_000_000);
+    return call;
+  }
+
+  it.each([
+    [15_000, 11_000, [200, 11]],
+    ['15000', 11_000, [200, 11]],
+    [120_000, 119_000, [200, 119]],
+    [15_000, 99_000, ['attemptTimeout', 16]],
+    [10_000, 99_000, ['attemptTimeout', 11]],
+    [2_000, 99_000, ['attemptTimeout', 10]],
+    [0, 99_000, ['attemptTimeout', 10]],
+  ])('of %j and a response after %i ms give %j by default', async (timeout, answerMs, wanted) => {
+    expect(await ending(timeout, answerMs)).toEqual(wanted);
+  });
+
+  it.each([
+    [{ retry: 1 }, [200, 40]],
+    [{ attemptTimeout: { name: 'mine' } }, [200, 40]],
+    [{ attemptTimeout: 10_000 }, ['attemptTimeout', 10]],
+    [{ totalTimeout: 20_000 }, ['totalTimeout', 20]],
+  ])('gives way only to a limit that the user chose: %j', async (overrides, wanted) => {
+    expect(await ending(60_000, 40_000, { policy: quickPolicy(overrides) })).toEqual(wanted);
+  });
+
+  it('gives way to a limit that reconfigure has set', async () => {
+    const prepare = (policy) => reconfigure(policy, { attemptTimeout: { ms: 5_000 } });
+    expect(await ending(60_000, 40_000, {}, prepare)).toEqual(['attemptTimeout', 5]);
+  });
+});
+
+describe('a response interceptor finds the config', () => {
+  const isolated = () => {
+    const policy = circuitBreaker();
+    policy.isolate();
+    return policy;
+  };
+
+  it.each([
+    ['a timeout', () => ({ policy: timeout(5) }), 'timed out'],
+    ['an open circuit', () => ({ policy: isolated() }), 'isolated'],
+    ['a body that is too large', () => ({ buffer: true, maxBufferBytes: 1 }), 'maxBufferBytes'],
+    ['a bad option', () => ({ stream: true }), 'stream needs'],
+    [
+      'a bad fallback',
+      () => ({ buffer: true, maxBufferBytes: 1, policy: fallback({ value: 1 }) }),
+      'unread',
+    ],
+  ])('on %s, and no log shows it', async (_name, options, message) => {
+    const { url } = await serveInTurn(stall);
+    const api = quickAxios({ headers: { authorization: 'hush' } }, options());
+    api.interceptors.response.use(null, (error) => [error.config.url, error]);
+    const [seen, error] = await api.get(url);
+    expect([seen, error.message]).toEqual([url, expect.stringContaining(message)]);
+    expect(inspect(error, { depth: 8 }) + JSON.stringify(error)).not.toContain('hush');
+  });
+
+  it('of its own call, where calls share a rejection', async () => {
+    const { url } = await serveInTurn(hang);
+    const policy = wrap(cache({ key: httpCacheKey, ttlMs: 1_000 }), timeout(20));
+    const api = quickAxios({}, { policy });
+    const errors = await Promise.all([1, 2].map((mine) => errorOf(api.get(url, { mine }))));
+    expect(errors.map(({ config }) => config.mine)).toEqual([1, 2]);
+    for (const error of errors) expect(error).toBeInstanceOf(TimeoutRejectedError);
   });
 });
 
