@@ -1,4 +1,5 @@
 // Real database servers.
+import { findMongod } from '../../../.ci/mongod.js';
 import { findProgram, HOST, startServer, workplace } from './server-process.js';
 
 /** A Postgres server. `settings` are those of postgresql.conf, such as `{ max_connections: 5 }`. */
@@ -58,5 +59,23 @@ export function startMariaDb(settings = {}) {
       account: { user: 'root', password: '', database: 'test' },
     },
     place,
+  );
+}
+
+/** A MongoDB server, for a replica set that has yet to be initiated. */
+export function startMongoDb() {
+  const program = findMongod();
+  // It runs as this user, since `nobody` may be unable to reach the folder that it is installed in.
+  const { cwd } = workplace('mongodb');
+  const options = ['--replSet=test', '--nounixsocket', '--quiet', '--wiredTigerCacheSizeGB=0.25'];
+  return startServer(
+    {
+      program,
+      argsFor: (port) => [`--port=${port}`, `--bind_ip=${HOST}`, `--dbpath=${cwd}`, ...options],
+      ready: 'Waiting for connections',
+      killSignal: 'SIGKILL',
+      shutDownSignal: 'SIGTERM',
+    },
+    { cwd },
   );
 }

@@ -35,15 +35,17 @@ export function workplace(name) {
 function launch({ program, argsFor, ready, killSignal }, port, place) {
   return new Promise((resolve, reject) => {
     const env = { ...process.env, LC_ALL: 'C' };
-    const stdio = ['ignore', 'ignore', 'pipe'];
+    const stdio = ['ignore', 'pipe', 'pipe'];
     const child = spawn(program, argsFor(port), { ...place, env, stdio });
     const kill = () => child.kill(killSignal);
     process.on('exit', kill);
     let log = '';
-    child.stderr.on('data', (chunk) => {
+    const read = (chunk) => {
       log += chunk;
       if (log.includes(ready)) resolve(child);
-    });
+    };
+    child.stdout.on('data', read);
+    child.stderr.on('data', read);
     child.on('error', reject);
     child.on('close', () => {
       process.off('exit', kill);
