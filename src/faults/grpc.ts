@@ -21,15 +21,23 @@ function grpcCodeOf(error: unknown): number | undefined {
 
 const detailsOf = (error: unknown): string => textIn(error, 'details') || textIn(error, 'message');
 
+/** Each implementation of gRPC has its own words for a message or metadata over the size limit. */
+const TOO_LARGE =
+  / larger than |(message|metadata|payload|frame)( size| length)?( \d+)?( is| has)? (too large|exceed)|exceeded while decompressing/i;
+
 /**
  * `RESOURCE_EXHAUSTED` means a rate limit, or else a message that is too large, which a retry will
  * not cure.
  */
-export const isGrpcRateLimit = (error: unknown): boolean =>
-  grpcCodeOf(error) === RESOURCE_EXHAUSTED && !/ larger than /.test(detailsOf(error));
+export function isGrpcRateLimit(error: unknown): boolean {
+  if (grpcCodeOf(error) !== RESOURCE_EXHAUSTED) return false;
+  const details = detailsOf(error);
+  return /quota|rate.?limit/i.test(details) || !TOO_LARGE.test(details);
+}
 
 /** A pushback that is negative or unreadable means "do not try again". */
-function forbidsRetry(error: unknown): boolean {
+export function forbidsRetry(error: unknown): boolean {
+  if (grpcCodeOf(error) === undefined) return false;
   const pushback = readHeaders(getProperty(error, 'metadata')).header('grpc-retry-pushback-ms');
   return pushback !== undefined && !/^\d+$/.test(pushback);
 }
@@ -54,9 +62,11 @@ function classify(error: unknown): boolean | undefined {
   }
 }
 
+export const isTransientGrpcError = (error: unknown): boolean =>
+  classifyCauseChain(error, classify);
+
 /**
  * Matches gRPC's `UNAVAILABLE`, `DEADLINE_EXCEEDED`, `RESOURCE_EXHAUSTED` and `ABORTED`, a lost
  * connection and a timeout, unless the server's pushback forbids another try.
  */
-export const handleTransientGrpc = <T = unknown>(): Matcher<T> =>
-  handleWhen((error) => classifyCauseChain(error, classify));
+export const handleTransientGrpc = <T = unknown>(): Matcher<T> => handleWhen(isTransientGrpcError);

@@ -1,6 +1,7 @@
 import { getProperty, handleWhen, type Matcher } from '../engine/index.js';
-import { classifyCauseChain, textIn } from './cause-chain.js';
+import { classifyCauseChain, directCausesOf, textIn } from './cause-chain.js';
 import { isNetworkFailure } from './network.js';
+import { databaseErrorInPrisma, isTransientPrismaError } from './prisma.js';
 import { isLabelled } from './status.js';
 
 const POSTGRES_STATES = [
@@ -71,14 +72,6 @@ const DRIVER_LABELS = [
   'POOL_CONNLIMIT',
   'POOL_ENQUEUELIMIT',
   'POOL_NONEONLINE',
-  // Prisma
-  'P1001', // Cannot reach the server
-  'P1002', // Timeout in connecting
-  'P1008', // Timeout
-  'P1017', // The server closed the connection
-  'P2024', // Timeout in waiting for the pool
-  'P2034', // Write conflict or deadlock
-  'P2037', // Too many connections
   // Knex, Sequelize
   'KnexTimeoutError',
   'SequelizeConnectionAcquireTimeoutError',
@@ -98,8 +91,20 @@ const DRIVER_MESSAGES = [
 const postgresStateOf = (error: unknown): string | undefined =>
   [textIn(error, 'code'), textIn(error, 'errno')].find((text) => /^\d[\dA-Z]{4}$/.test(text));
 
-function classify(error: unknown): boolean | undefined {
+/**
+ * Knex changes a driver's message to "statement - message". An error with a code or a cause is left
+ * as it is, since its message may end in a user's data.
+ */
+function driverMessageOf(error: unknown): string {
   const message = textIn(error, 'message');
+  const isBare = !getProperty(error, 'code') && !directCausesOf(error).length;
+  return isBare ? (message.split(' - ').pop() ?? '') : message;
+}
+
+function classify(link: unknown): boolean | undefined {
+  if (isTransientPrismaError(link)) return true;
+  const error = databaseErrorInPrisma(link) ?? link;
+  const message = driverMessageOf(error);
   const state = postgresStateOf(error);
   if (state === FAILED_EARLIER) return undefined;
   if (state) return POSTGRES_STATES.includes(state) || !!POSTGRES_MESSAGES[state]?.test(message);
@@ -111,17 +116,17 @@ function classify(error: unknown): boolean | undefined {
   const isTransient =
     isNetworkFailure(error) ||
     isLabelled(error, DRIVER_LABELS) ||
-    DRIVER_LABELS.includes(textIn(error, 'errorCode')) ||
     DRIVER_MESSAGES.some((pattern) => pattern.test(message)) ||
     // The file of a Unix socket is gone while its server restarts.
     (getProperty(error, 'code') === 'ENOENT' && getProperty(error, 'syscall') === 'connect');
   return isTransient || undefined;
 }
 
+export const isTransientSqlError = (error: unknown): boolean => classifyCauseChain(error, classify);
+
 /**
  * Matches the transient errors of Postgres, MySQL and MariaDB: a deadlock, a serialization failure,
  * too many connections, a timeout, a restart or a lost connection. Repeat the whole transaction.
  * One whose connection was lost during its commit may have been committed.
  */
-export const handleTransientSql = <T = unknown>(): Matcher<T> =>
-  handleWhen((error) => classifyCauseChain(error, classify));
+export const handleTransientSql = <T = unknown>(): Matcher<T> => handleWhen(isTransientSqlError);

@@ -73,16 +73,22 @@ function shouldRetryHeader(outcome: Outcome): boolean | undefined {
   return value === 'true' || value === 'false' ? value === 'true' : undefined;
 }
 
+export const isTransientHttpError = (error: unknown): boolean =>
+  shouldRetryHeader(thrown(error)) ?? isFaultError(error, isTransientStatus);
+
+/** Matches the errors that `isTransient` picks, and the responses that are transient failures. */
+export function withTransientResponses(isTransient: (error: unknown) => boolean): Matcher {
+  const matcher = handleWhen(isTransient).orResult(
+    (value) => shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus),
+  );
+  return Object.assign(matcher, FAST_SUCCESS);
+}
+
 /**
  * Matches what may go away by itself, from any HTTP client or SDK: a network failure, a timeout, a
  * rate limit, and a status of 408 or 5xx but for 501 and 505. A server's `x-should-retry`
  * overrules.
  */
 export function handleTransientHttp<T = unknown>(): Matcher<T> {
-  const matcher = handleWhen(
-    (error) => shouldRetryHeader(thrown(error)) ?? isFaultError(error, isTransientStatus),
-  ).orResult(
-    (value) => shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus),
-  );
-  return Object.assign(matcher, FAST_SUCCESS);
+  return withTransientResponses(isTransientHttpError);
 }

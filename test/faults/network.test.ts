@@ -1,5 +1,10 @@
 // Runtimes and clients that no test here can run, in the shapes that their sources give.
-import { handleTransientGrpc, handleTransientHttp, handleTransientSql } from 'lorikeet';
+import {
+  handleTransient,
+  handleTransientGrpc,
+  handleTransientHttp,
+  handleTransientSql,
+} from 'lorikeet';
 import { describe, expect, it } from 'vitest';
 import { failedBeforeSending } from '../../src/faults/network.js';
 
@@ -7,7 +12,17 @@ const error = (message, fields = {}) => Object.assign(new Error(message), fields
 const typeError = (message, fields = {}) => Object.assign(new TypeError(message), fields);
 const fetchFailed = (cause) => typeError('fetch failed', { cause });
 const system = (syscall, code) => error(`${syscall} ${code}`, { syscall, code });
-const matches = (matcher, error) => matcher().matches({ threw: true, error });
+const rawQueryFailed = (cause) =>
+  error('x', {
+    code: 'P2010',
+    meta: { driverAdapterError: { name: 'DriverAdapterError', cause } },
+  });
+
+function matches(matcher, error) {
+  const verdict = matcher().matches({ threw: true, error });
+  expect(handleTransient().matches({ threw: true, error })).toBe(verdict);
+  return verdict;
+}
 
 const UNSENT = { transient: true, unsent: true };
 const LOST = { transient: true, unsent: false };
@@ -68,13 +83,17 @@ describe('of several tries', () => {
 });
 
 it.each([
-  ['Sequelize', error('x', { original: { code: '40P01' } }), true],
-  ['TypeORM', error('x', { driverError: { errno: 1213, code: 'ER_LOCK_DEADLOCK' } }), true],
-  ['Drizzle', error('Failed query', { cause: { code: '40001' } }), true],
-  ['Drizzle', error('Failed query', { cause: { code: '23505' } }), false],
-  ['Prisma', error('x', { code: 'P2034' }), true],
-  ['Prisma', error('x', { errorCode: 'P1001' }), true],
-  ['Prisma', error('x', { code: 'P2002' }), false],
+  [
+    'TypeORM on MySQL',
+    error('x', { driverError: { errno: 1213, code: 'ER_LOCK_DEADLOCK' } }),
+    true,
+  ],
+  ['Prisma on MySQL', rawQueryFailed({ kind: 'mysql', code: 1205, originalCode: '1205' }), true],
+  ['Prisma on MySQL', rawQueryFailed({ kind: 'mysql', code: 1064, originalCode: '1064' }), false],
+  ['Prisma 6', error('x', { code: 'P2024' }), true],
+  ['Prisma 6', error('x', { errorCode: 'P1001' }), true],
+  ['Prisma 6', error('x', { code: 'P2010', meta: { code: '40P01' } }), true],
+  ['Prisma 6', error('x', { code: 'P2010', meta: { code: '23505' } }), false],
   ['Bun', error('x', { code: 'ERR_POSTGRES_SERVER_ERROR', errno: '40001' }), true],
   ['PgBouncer', error('no more connections allowed (max_client_conn)', { code: '08P01' }), true],
   ['Postgres', error('bind message supplies 1 parameters', { code: '08P01' }), false],

@@ -1,5 +1,10 @@
 import fc from 'fast-check';
-import { handleTransientGrpc, handleTransientHttp, handleTransientSql } from 'lorikeet';
+import {
+  handleTransient,
+  handleTransientGrpc,
+  handleTransientHttp,
+  handleTransientSql,
+} from 'lorikeet';
 import { expect, test } from 'vitest';
 import { responseInfoOf } from '../../src/faults/response-info.js';
 import { failedBeforeSending } from '../../src/faults/network.js';
@@ -112,6 +117,7 @@ test('whatever is thrown or returned, no reader throws', () => {
     ...['cause', 'errors', 'error', 'response', '$response', '$metadata', 'headers', 'metadata'],
     ...['status', 'statusCode', 'code', 'errno', 'name', 'message', 'details', 'data', 'count'],
     ...['retry-after', 'ratelimit', 'x-ratelimit-reset', 'retryAfter', 'get', 'toString'],
+    ...['meta', 'driverAdapterError', 'errorLabels', 'errorResponse', 'errcode', 'constructor'],
   );
   const leaf = oneOf(
     null,
@@ -132,7 +138,12 @@ test('whatever is thrown or returned, no reader throws', () => {
   const anything = fc.anything({ key, values: [leaf], maxDepth: 4, withNullPrototype: true });
   return check(600, shape({ threw: fc.boolean(), value: anything }), async ({ threw, value }) => {
     const outcome = threw ? { threw, error: value } : { threw, value };
-    for (const matcher of [handleTransientHttp, handleTransientGrpc, handleTransientSql]) {
+    for (const matcher of [
+      handleTransient,
+      handleTransientHttp,
+      handleTransientGrpc,
+      handleTransientSql,
+    ]) {
       expect(matcher().matches(outcome)).toBeTypeOf('boolean');
     }
     expect(wasNotProcessed(outcome)).toBeTypeOf('boolean');

@@ -1,9 +1,10 @@
 import { promisify } from 'node:util';
 import grpc from '@grpc/grpc-js';
-import { handleTransientGrpc, waitAndRetry } from 'lorikeet';
+import { handleTransient, handleTransientGrpc, handleTransientHttp, waitAndRetry } from 'lorikeet';
 import { expect, it, onTestFinished } from 'vitest';
 import { closedUrl } from '../../http/support.js';
 import { BACKOFF_MS, decisionOn, outcomeOf } from '../../support/verdicts.js';
+import { verdictsOf } from './verdict.js';
 
 const { status } = grpc;
 const same = (bytes) => bytes;
@@ -38,8 +39,11 @@ async function start(echo, settings) {
 const send = (client, options = {}) =>
   promisify(client.echo.bind(client))(Buffer.from('hello'), options);
 
-const decide = async (action) =>
-  decisionOn(await outcomeOf(action), { handle: handleTransientGrpc() });
+async function decide(action) {
+  const outcome = await outcomeOf(action);
+  expect(handleTransient().matches(outcome)).toBe(handleTransientGrpc().matches(outcome));
+  return decisionOn(outcome, { handle: handleTransientGrpc() });
+}
 
 function failure(code, pushback) {
   const metadata = new grpc.Metadata();
@@ -62,6 +66,7 @@ it.each([
   [status.UNAVAILABLE, '0', 0],
   [status.UNAVAILABLE, '999999999', 'retry-after'],
   [status.UNAVAILABLE, '-1', 'unhandled'],
+  [status.RESOURCE_EXHAUSTED, '-1', 'unhandled'],
   [status.UNAVAILABLE, 'soon', 'unhandled'],
   [status.INVALID_ARGUMENT, '1500', 'unhandled'],
 ])('the code %i with a pushback of %s gives %s', async (code, pushback, decision) => {
@@ -103,6 +108,36 @@ it.each(['grpc.max_receive_message_length', 'grpc.max_send_message_length'])(
     expect(handleTransientGrpc().matches(outcome)).toBe(false);
   },
 );
+
+it.each([
+  ['Java', 'gRPC message exceeds maximum size 4194304: 5118829', false],
+  ['Java', 'Compressed gRPC message exceeds maximum size 4194304: 4196352 bytes read', false],
+  ['Java', 'message too large 101 > 100', false],
+  ['.NET', 'Received message exceeds the maximum configured message size.', false],
+  ['.NET', 'Sending message exceeds the maximum configured message size.', false],
+  ['Go', 'grpc: received message larger than max (4977817 vs. 4194304)', false],
+  ['Go', 'grpc: message too large (4294967296 bytes)', false],
+  ['C++ and Python', 'Received message larger than max (5308389 vs. 4194304)', false],
+  ['C++ and Python', 'received metadata size exceeds hard limit (20058 vs. 16384)', false],
+  ['Swift', 'Message has exceeded the configured maximum payload size (max: 1, actual: 2)', false],
+  [
+    'Rust',
+    'Error decompressing: size limit, of 9 bytes, exceeded while decompressing message',
+    false,
+  ],
+  ['Connect', 'message size 11 is larger than configured readMaxBytes 10', false],
+  ['Connect', 'message size 14 exceeds sendMaxBytes 8', false],
+  ['a service', 'Bandwidth exhausted', true],
+  ['a service', 'queue size exceeds the maximum', true],
+  ['a service', 'Too many messages: exceeded 100 a second', true],
+  ['a service', 'This message exceeds your rate limit', true],
+  ['a service', 'Usage is larger than the quota for this minute', true],
+])('RESOURCE_EXHAUSTED from %s, "%s": transient is %s', async (_source, details, transient) => {
+  const client = await start((_call, respond) =>
+    respond({ code: status.RESOURCE_EXHAUSTED, details }),
+  );
+  await verdictsOf(handleTransientGrpc, handleTransientHttp)(send(client), transient);
+});
 
 it('gets the answer once the server is back', async () => {
   const answers = [failure(status.UNAVAILABLE), failure(status.RESOURCE_EXHAUSTED, '5'), null];

@@ -1,4 +1,4 @@
-import { handleTransientHttp } from 'lorikeet';
+import { handleTransient, handleTransientHttp } from 'lorikeet';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { closedUrl, drop, hang, reply, reset, serveInTurn } from '../../http/support.js';
 import { BACKOFF_MS, decisionOn, outcomeOf } from '../../support/verdicts.js';
@@ -15,8 +15,11 @@ const cutWith = (headers) => (request, response) =>
 const gatewayPage = reply(503, { 'content-type': 'text/html' }, '<html>Busy<br></html>');
 
 describe.each(Object.entries(CLIENTS))('%s', (_name, { call, lacks = [], hides = [] }) => {
-  const decide = async (url, options = {}) =>
-    decisionOn(await outcomeOf(() => call(url, options)), { handle: handleTransientHttp() });
+  async function decide(url, options = {}) {
+    const outcome = await outcomeOf(() => call(url, options));
+    expect(handleTransient().matches(outcome)).toBe(handleTransientHttp().matches(outcome));
+    return decisionOn(outcome, { handle: handleTransientHttp() });
+  }
   const decideAfter = async (step, options) => decide((await serveInTurn(step)).url, options);
 
   const faults = [

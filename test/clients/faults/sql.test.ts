@@ -1,10 +1,11 @@
-import { once } from 'node:events';
-import { connect as connectSocket, createServer } from 'node:net';
+import { connect as connectSocket } from 'node:net';
 import { handleTransientSql, waitAndRetry } from 'lorikeet';
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
-import { closedUrl, errorOf, eventually } from '../../http/support.js';
+import { closedUrl, eventually } from '../../http/support.js';
 import { startMariaDb, startPostgres } from '../support/databases.js';
+import { listen } from '../support/tcp.js';
 import { DRIVERS } from './sql-drivers.js';
+import { verdictsOf } from './verdict.js';
 
 const POSTGRES = {
   start: () => startPostgres({ max_connections: 12, deadlock_timeout: '50ms' }),
@@ -30,21 +31,8 @@ const MARIADB = {
   insertOnce: 'insert into accounts values (3, 0) on duplicate key update id = id',
 };
 
-const isTransient = (error) => handleTransientSql().matches({ threw: true, error });
-const expectVerdict = async (promise, transient) => {
-  const error = await errorOf(promise);
-  expect(isTransient(error), `${error.code}: ${error.message}`).toBe(transient);
-  return error;
-};
+const expectVerdict = verdictsOf(handleTransientSql);
 const pay = (id) => `update accounts set balance = balance + 1 where id = ${id}`;
-
-/** A loopback TCP server that lasts until the test ends. Gives its port. */
-async function listen(onSocket) {
-  const server = createServer((socket) => onSocket(socket.on('error', () => {})));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void server.close());
-  return server.address().port;
-}
 
 describe.each([
   ['pg', POSTGRES],
