@@ -15,11 +15,8 @@ import {
   type Next,
   type PolicyRun,
 } from '../../engine/index.js';
-import {
-  digest,
-  keyOfCall,
-  type KeyFunction,
-} from '../../policies/rate-limit/adaptive/keyed-limits.js';
+import { digest } from '../../policies/rate-limit/adaptive/digest.js';
+import { keyOfCall, type KeyFunction } from '../../policies/rate-limit/adaptive/keyed-limits.js';
 import { ATTEMPT_HEADERS } from '../attempt-headers.js';
 import { credentialsIn } from '../credentials.js';
 import { outgoingRequestOf } from '../request.js';

@@ -8,7 +8,7 @@
 // Paths may hold secrets, so only digests of their prefixes are kept.
 import type { CallContext } from '../../engine/index.js';
 import type { QuotaName } from '../../faults/rate-limit-headers.js';
-import { digest } from '../../policies/rate-limit/adaptive/keyed-limits.js';
+import { digest } from '../../policies/rate-limit/adaptive/digest.js';
 import type { QuotaPredictor } from '../../policies/rate-limit/adaptive/named-quotas.js';
 import { outgoingRequestOf } from '../request.js';
 import { parseUrl } from '../url.js';

@@ -4,20 +4,17 @@ import {
   checkOptions,
   FUNCTION,
   isThenable,
-  LinkedList,
   now,
   openStreamOf,
   RateLimitRejectedError,
   resumeAfterWait,
   returned,
-  startTimer,
   StatefulPolicy,
   thrown,
   unwrap,
   type Awaitable,
   type CallContext,
   type Context,
-  type Linked,
   type Next,
   type Outcome,
   type Policy,
@@ -26,7 +23,6 @@ import {
   type Settings,
 } from '../../../engine/index.js';
 import { QUEUE_RULES, type QueueOptions } from '../../bulkhead.js';
-import { aheadOf, WaitQueue, type Waiter } from '../../shared/wait-queue.js';
 import { wasRejectedBeforeAction } from '../cost-reconciliation.js';
 import { KeyedLimits } from './keyed-limits.js';
 import {
@@ -43,6 +39,7 @@ import {
   type ResponseSignals,
 } from './response-signals.js';
 import type { SentCall } from './send-log.js';
+import { SendQueue } from './send-queue.js';
 import { SendScheduler } from './send-scheduler.js';
 
 export interface AdaptiveRateLimitOptions extends QueueOptions {
@@ -88,15 +85,6 @@ export const limitWithPredictor = (
   predictor: QuotaPredictor,
 ): Policy => new AdaptiveRateLimitPolicy(options, new NamedQuotas(predictor));
 
-/**
- * When the next send is put off by more than this, the queue is searched for calls that can no
- * longer be sent in time.
- */
-const SETBACK_MS = 100;
-
-/** How many queued calls `#pickProbe` looks at. */
-const MAX_PROBE_CANDIDATES = 100;
-
 /** The most calls that the shadow queue holds under `observeOnly`. */
 const MAX_SHADOW_QUEUE = 10_000;
 
@@ -104,13 +92,9 @@ const TOO_LATE = "the call's turn would come too late";
 const FULL = 'the queue is full';
 const DROPPED = 'the call was dropped for a higher priority';
 
-interface AdmittedEntry extends Linked<AdmittedEntry> {
-  readonly _sentCall: SentCall;
-}
-
 /**
- * Keeps the queue and its timer, and rejects the calls that cannot wait long enough. The
- * `SendScheduler` decides when each call may be sent.
+ * Sends, queues or rejects each call, and learns from its outcome. The `SendScheduler` decides when
+ * a call may be sent, and the `SendQueue` holds it until then.
  */
 class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
   declare readonly _settings: {
@@ -121,25 +105,13 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
   };
   readonly #onRejected: AdaptiveRateLimitOptions['onRejected'];
   readonly #scheduler = new SendScheduler();
-  readonly #queue = new WaitQueue(() => this.#advance());
-  /** The latest time at which each queued call may be sent, for those that have such a limit. */
-  readonly #dueAt = new Map<CallContext, number>();
-  /**
-   * The records of calls that have been admitted from the queue but have not yet resumed. Calls
-   * resume in the order of their admission, so each takes the first record.
-   */
-  readonly #admitted = new LinkedList<AdmittedEntry>();
+  readonly #queue = new SendQueue(this.#scheduler, () => !!this._settings.observeOnly);
   /** Under `observeOnly`, the time at which each call that would be queued would be sent. */
   readonly #shadowQueue: number[] = [];
   /** Shared by this limit and those for the server's other named quotas. */
   readonly #quotas: NamedQuotas<AdaptiveRateLimitPolicy>;
   /** The queued calls that have been taken out of the queue to go to another of those limits. */
   readonly #moved = new WeakSet<CallContext>();
-  #stopTimer: (() => void) | undefined;
-  /**
-   * When the first queued call was expected to be sent, as of the last search for overdue calls.
-   */
-  #expectedSendAt = 0;
 
   constructor(
     options: AdaptiveRateLimitOptions,
@@ -168,7 +140,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     adaptiveRateLimit(settings);
     return () => {
       this.#shadowQueue.length = 0;
-      this.#advance();
+      this.#queue._advance();
     };
   }
 
@@ -196,9 +168,9 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     scheduler._endSlowStartWithin(queue._size < capacity ? allowedWaitMs / 2 : 0, at);
     // Before this call is rejected, queued calls that are already due are sent to free their
     // places.
-    if (queue._size >= capacity || !allowedWaitMs) this.#advance();
+    if (queue._size >= capacity || !allowedWaitMs) this.#queue._advance();
     if (!queue._size && scheduler._canSend(at)) return this.#send(next, context, at);
-    if (scheduler._forecastMs(this.#placeOf(context), at) > allowedWaitMs) {
+    if (scheduler._forecastMs(this.#queue._placeOf(context), at) > allowedWaitMs) {
       return this.#rejectCall(context, TOO_LATE);
     }
     if (!queue._makeRoom(context, capacity)) return this.#rejectCall(context, FULL);
@@ -227,12 +199,11 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
   }
 
   _moveWaiters(shouldMove: (context: CallContext) => boolean): void {
-    for (let waiter = this.#queue._first, next; waiter; waiter = next) {
-      next = waiter._next;
-      if (!shouldMove(waiter._context)) continue;
-      this.#moved.add(waiter._context);
-      waiter._leave('evicted');
-    }
+    this.#queue._evictIf((context) => {
+      if (!shouldMove(context)) return false;
+      this.#moved.add(context);
+      return true;
+    });
   }
 
   #send(next: Next, context: CallContext, at: number): Promise<unknown> {
@@ -241,18 +212,14 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
 
   #wait(next: Next, context: CallContext, dueAt: number, queuedAt?: number): Promise<unknown> {
     const since = queuedAt ?? now();
-    const maxWaitMs = this.#maxWaitMs(queuedAt);
-    if (dueAt < Infinity) this.#dueAt.set(context, dueAt);
-    const waiting = this.#queue._wait(context, maxWaitMs, 1, context.attempt > 1);
-    this.#advance();
-    return waiting.then(
+    return this.#queue._wait(context, this.#maxWaitMs(queuedAt), dueAt).then(
       (result) => {
-        this.#dueAt.delete(context);
+        this.#queue._onWaitEnded(context);
         if (result === 'admitted') {
           return this.#runAndLearn(
             (inner) => resumeAfterWait(next, inner),
             context,
-            this.#takeAdmitted(),
+            this.#queue._takeAdmitted(),
           );
         }
         if (this.#moved.delete(context)) {
@@ -263,21 +230,10 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
         return this.#rejectCall(context, result === 'evicted' ? DROPPED : TOO_LATE);
       },
       (reason: unknown) => {
-        this.#dueAt.delete(context);
+        this.#queue._onWaitEnded(context);
         throw reason;
       },
     );
-  }
-
-  #takeAdmitted(): SentCall {
-    const admitted = this.#admitted._first as AdmittedEntry;
-    this.#admitted._remove(admitted);
-    return admitted._sentCall;
-  }
-
-  /** The place in the queue that a call would take if it arrived now, counting from 1. */
-  #placeOf(context: CallContext): number {
-    return aheadOf(this.#queue, context, context.attempt > 1)._size + 1;
   }
 
   /** Under `observeOnly`, puts a call in the shadow queue or reports that it would be rejected. */
@@ -294,62 +250,6 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     } else if (shadowQueue.length < MAX_SHADOW_QUEUE) shadowQueue.push(at + waitMs);
   }
 
-  /** Admits every queued call that may be sent now, and sets the timer for the next one. */
-  #advance(): void {
-    this.#stopTimer?.();
-    this.#stopTimer = undefined;
-    const scheduler = this.#scheduler;
-    const queue = this.#queue;
-    const at = now();
-    while (queue._first) {
-      const quotaMs = this._settings.observeOnly ? 0 : scheduler._waitMs(at);
-      if (quotaMs && at + quotaMs > this.#expectedSendAt + SETBACK_MS) {
-        this.#expectedSendAt = at + quotaMs;
-        this.#rejectOverdue(at);
-        continue;
-      }
-      const slowStartMs = scheduler._slowStartMs(quotaMs ? 0 : queue._size, at);
-      const waitMs = this._settings.observeOnly ? 0 : quotaMs || slowStartMs;
-      if (waitMs) {
-        this.#stopTimer = startTimer(waitMs, queue._advance);
-        return;
-      }
-      const call = scheduler._send(true, at);
-      this.#admitted._push({ _sentCall: call, _previous: undefined, _next: undefined });
-      (scheduler._mayBeRefused(call) ? this.#pickProbe(queue._first) : queue._first)._admit();
-    }
-    // The queue is empty, so slow start's clock stops.
-    scheduler._slowStartMs(0, at);
-  }
-
-  /**
-   * Chooses the call to send when a refusal is likely. A call that is past its second attempt is
-   * passed over for another of the same priority, so that probing does not use up one call's
-   * retries.
-   */
-  #pickProbe(first: Waiter): Waiter {
-    let waiter: Waiter | undefined = first;
-    for (let i = 0; waiter && i < MAX_PROBE_CANDIDATES; i++, waiter = waiter._next) {
-      if (waiter._context._call._priority < first._context._call._priority) break;
-      if (waiter._context.attempt <= 2) return waiter;
-    }
-    return first;
-  }
-
-  /**
-   * Rejects at once the queued calls that can no longer be sent within the time that they may wait.
-   */
-  #rejectOverdue(at: number): void {
-    if (!this.#dueAt.size) return;
-    let ahead = 0;
-    for (let waiter = this.#queue._first, next; waiter; waiter = next) {
-      next = waiter._next;
-      const dueAt = this.#dueAt.get(waiter._context) ?? Infinity;
-      if (at + this.#scheduler._forecastMs(ahead + 1, at) > dueAt) waiter._leave('timed-out');
-      else ahead++;
-    }
-  }
-
   /**
    * Runs a call that the scheduler has counted as sent, learns from its outcome and passes it on.
    */
@@ -359,7 +259,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     const onOutcome = (outcome: Outcome): unknown => {
       if (wasRejectedBeforeAction(outcome, context, runs)) {
         this.#quotas._onNotSent(flight);
-        flight._limit.#advance();
+        flight._limit.#queue._advance();
         return unwrap(outcome);
       }
       const stream = !outcome.threw && openStreamOf(context, outcome.value);
@@ -392,8 +292,8 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
       const pauseMs = call && limit.#scheduler._onResponse(call, signals, now());
       if (hadWaiters || limit.#queue._size) {
         announceOutcome(context);
-        limit.#advance();
-        if (sender !== limit) sender.#advance();
+        limit.#queue._advance();
+        if (sender !== limit) sender.#queue._advance();
       }
       if (pauseMs !== undefined) limit._emit(context, { type: 'pause', pauseMs, outcome });
     };
@@ -409,7 +309,7 @@ class AdaptiveRateLimitPolicy extends StatefulPolicy implements QuotaLimit {
     const at = now();
     this.#scheduler._noteUnmetDemand();
     const waitMs =
-      this.#scheduler._estimateMs(this.#placeOf(context), at) || this.#scheduler._waitMs(at);
+      this.#scheduler._estimateMs(this.#queue._placeOf(context), at) || this.#scheduler._waitMs(at);
     return this._reject(context, this.#rejection(why, waitMs));
   }
 

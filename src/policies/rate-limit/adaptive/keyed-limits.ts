@@ -9,6 +9,7 @@ import {
   type Next,
   type Settings,
 } from '../../../engine/index.js';
+import { digest } from './digest.js';
 import type { QuotaLimit } from './named-quotas.js';
 
 export type KeyFunction = (context: Context) => string;
@@ -21,20 +22,6 @@ const MAX_KEY_LENGTH = 256;
 
 export const keyOfCall = (key: KeyFunction, context: Context): string =>
   resolveOption('adaptiveRateLimit', 'key', key, context, STRING);
-
-/**
- * A fast 32-bit multiplicative hash, which is not cryptographic. `crypto.subtle` is not used
- * because it is asynchronous, and is missing from React Native and from pages served over plain
- * HTTP.
- */
-export function digest(text: string, salt: number): string {
-  let hash = salt;
-  for (let i = 0; i < text.length; i++) {
-    hash = Math.imul(hash ^ text.charCodeAt(i), 0x9e3779b1);
-    hash = (hash ^ (hash >>> 15)) + salt;
-  }
-  return (hash >>> 0).toString(16).padStart(8, '0');
-}
 
 /**
  * `adaptiveRateLimit({ key })`: one limit for each key, evicted as a partition's policies are. It
