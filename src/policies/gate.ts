@@ -6,6 +6,7 @@ import {
   COUNT,
   DURATION,
   enclosingContext,
+  factory,
   fromSignal,
   FUNCTION,
   ignore,
@@ -61,7 +62,7 @@ export class GateRejectedError extends PolicyRejectedError {
 }
 
 /** Lets calls through until it is paused or closed. Closing it waits for the calls inside. */
-export function gate(options: GateOptions = {}): Gate {
+export const gate = /* @__PURE__ */ factory(function gate(options: GateOptions = {}): Gate {
   checkOptions('gate', options, {
     name: STRING,
     queue: COUNT,
@@ -69,7 +70,7 @@ export function gate(options: GateOptions = {}): Gate {
     onRejected: FUNCTION,
   });
   return new GatePolicy(options);
-}
+});
 
 class GatePolicy extends StatefulPolicy implements Gate {
   declare readonly _settings: { queue: number; maxWaitMs: number };

@@ -2,6 +2,7 @@ import {
   checkOptions,
   definePolicy,
   either,
+  factory,
   FUNCTION,
   getProperty,
   handleAll,
@@ -66,7 +67,9 @@ function safeMessage(error: unknown): string | undefined {
 }
 
 /** Logs handled faults and passes them on. A cancellation is no fault. */
-export function logging<T = unknown>(options: LoggingOptions<T> = {}): Policy<Fixed<T>> {
+export const logging = /* @__PURE__ */ factory(function logging<T = unknown>(
+  options: LoggingOptions<T> = {},
+): Policy<Fixed<T>> {
   checkOptions('logging', options, {
     name: STRING,
     handle: MATCHER,
@@ -115,4 +118,4 @@ export function logging<T = unknown>(options: LoggingOptions<T> = {}): Policy<Fi
       return outcome.value;
     },
   });
-}
+});

@@ -2,6 +2,7 @@ import {
   checkOptions,
   definePolicy,
   DURATION,
+  factory,
   FUNCTION,
   STRING,
   type CustomPolicyEvent,
@@ -24,7 +25,7 @@ export interface TimingOptions extends PolicyOptions {
 const RULES: Rules<TimingOptions> = { name: STRING, thresholdMs: DURATION, onTiming: FUNCTION };
 
 /** Reports how long calls took, however they ended. */
-export function timing(options: TimingOptions = {}): Policy {
+export const timing = /* @__PURE__ */ factory(function timing(options: TimingOptions = {}): Policy {
   checkOptions('timing', options, RULES);
   const { name, onTiming } = options;
   let { thresholdMs = 0 } = options;
@@ -54,4 +55,4 @@ export function timing(options: TimingOptions = {}): Policy {
       }
     },
   });
-}
+});

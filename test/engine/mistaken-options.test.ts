@@ -113,6 +113,7 @@ describe('a factory that was not called', () => {
   it.each(
     Object.entries({
       "waitAndRetry's delayMs": (delayMs) => waitAndRetry({ delayMs }),
+      "waitAndRetry's retryAfter": (retryAfter) => waitAndRetry({ retryAfter }),
       "hedge's delayMs": (delayMs) => hedge({ delayMs }),
       "circuitBreaker's breakMs": (breakMs) => circuitBreaker({ breakMs }),
       "timeout's ms": (ms) => timeout({ ms }),
@@ -129,13 +130,15 @@ describe('a factory that was not called', () => {
     expect(() => make(exponentialBackoff())).not.toThrow();
   });
 
-  it.each([standardHttpPolicy, retry, waitAndRetry, circuitBreaker])(
-    'is refused where a function may give a policy: %o',
-    (uncalled) => {
-      expect(() => resilientFetch({ policy: uncalled })).toThrow(refused);
-      expect(() => partition({ key: () => 'a', create: uncalled })).toThrow(refused);
-    },
-  );
+  it.each(
+    'standardHttpPolicy retry waitAndRetry circuitBreaker gate timing logging adaptiveThrottle'.split(
+      ' ',
+    ),
+  )('is refused where a function may give a policy: %s', (name) => {
+    const uncalled = lorikeet[name];
+    expect(() => resilientFetch({ policy: uncalled })).toThrow(refused);
+    expect(() => partition({ key: () => 'a', create: uncalled })).toThrow(refused);
+  });
 
   it.each([
     ['handle', () => retry({ handle: lorikeet.handleTransientHttp })],

@@ -2,6 +2,7 @@ import {
   allErrorsExcept,
   BOOLEAN,
   checkOptions,
+  factory,
   failurePredicateOf,
   FRACTION,
   FUNCTION,
@@ -66,7 +67,7 @@ export interface AdaptiveThrottle<in T = unknown> extends Policy<T> {
 const KIND = 'adaptiveThrottle';
 
 /** Sheds calls with a `ThrottleRejectedError`, in proportion to what the dependency refuses. */
-export function adaptiveThrottle<T = unknown>(
+export const adaptiveThrottle = /* @__PURE__ */ factory(function adaptiveThrottle<T = unknown>(
   options: AdaptiveThrottleOptions<T> = {},
 ): AdaptiveThrottle<Fixed<T>> {
   checkOptions(KIND, options, {
@@ -81,7 +82,7 @@ export function adaptiveThrottle<T = unknown>(
     onRejected: FUNCTION,
   });
   return new ThrottlePolicy(options as AdaptiveThrottleOptions);
-}
+});
 
 /** The latest part of the window, whose refusals show whether the overload is still going on. */
 const RECENT_SHARE = 0.2;

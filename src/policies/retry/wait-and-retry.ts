@@ -8,7 +8,6 @@ import {
   either,
   errorOrValue,
   factory,
-  FUNCTION,
   getAttribute,
   ignore,
   isLocalRejection,
@@ -73,7 +72,7 @@ export const waitAndRetry = /* @__PURE__ */ factory(function waitAndRetry<T = un
   checkOptions(KIND, given, {
     ...RETRY_RULES,
     delayMs: either(either(DURATION, LIST), CALLBACK),
-    retryAfter: either(BOOLEAN, FUNCTION),
+    retryAfter: either(BOOLEAN, CALLBACK),
     maxRetryAfterMs: DURATION,
   });
   return new WaitAndRetryPolicy(given);
