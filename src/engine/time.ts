@@ -22,12 +22,19 @@ function startLongTimer(ms: number, callback: () => void): () => void {
 export const startWaitLimit = (ms: number, callback: () => void): (() => void) | undefined =>
   ms < Infinity ? startStallTolerantTimer(ms, callback) : undefined;
 
+/** A grace period can itself be lost to a stall. A loop that always stalls must still time out. */
+const MAX_GRACE_PERIODS = 4;
+
 /** A timer that waits a little longer if the event loop has stalled. See `stallGraceMs`. */
-export function startStallTolerantTimer(ms: number, callback: () => void): () => void {
+export function startStallTolerantTimer(
+  ms: number,
+  callback: () => void,
+  gracePeriods = MAX_GRACE_PERIODS,
+): () => void {
   const due = now() + ms;
   let stop = startTimer(ms, () => {
-    const graceMs = stallGraceMs(ms, due);
-    if (graceMs) stop = startTimer(graceMs, callback);
+    const graceMs = gracePeriods && stallGraceMs(ms, due);
+    if (graceMs) stop = startStallTolerantTimer(graceMs, callback, gracePeriods - 1);
     else callback();
   });
   return () => stop();

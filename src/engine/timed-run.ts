@@ -21,7 +21,7 @@ import { capture, getProperty } from './outcome.js';
 import type { PolicyBase } from './policy-base.js';
 import { isQueued, queuedMs } from './queue-time.js';
 import { closeScope, type Next } from './run.js';
-import { now, stallGraceMs, startTimer } from './time.js';
+import { now, stallGraceMs, startStallTolerantTimer, startTimer } from './time.js';
 
 /** How the time of an expired timeout was spent. Breakers read it to decide whose fault it was. */
 export interface Expiry {
@@ -128,7 +128,7 @@ export class TimedRun {
    */
   private _onTimer(due: number): void {
     const graceMs = stallGraceMs(this._ms, due);
-    if (graceMs) this._stopTimer = startTimer(graceMs, () => this._onDeadline());
+    if (graceMs) this._stopTimer = startStallTolerantTimer(graceMs, () => this._onDeadline());
     else this._onDeadline();
   }
 

@@ -2,8 +2,10 @@ import {
   abortError,
   CancelScope,
   capture,
+  delay,
   dispose,
   isFallbackResult,
+  needsTimer,
   notify,
   returned,
   thrown,
@@ -73,6 +75,7 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
   #failure: Outcome | undefined;
   /** Cancels the attempts to resume that are under way. */
   #resumeScope: CancelScope | undefined;
+  #resumeCount = 0;
   /** The latest read, and how many have not settled. */
   #latestRead: Promise<unknown> | undefined;
   #pendingReads = 0;
@@ -181,7 +184,9 @@ export class CommittedStream implements OpenStream, AsyncIterableIterator<unknow
     const scope = (this.#resumeScope = new CancelScope(resumer._context._scope));
     const resumption = { _error: error, _lastItem: this.#lastItem };
     const inner = this.#owner._resumeContext(resumer._context, scope, resumption);
-    const opening = resumer._resume(inner, thrown(error));
+    const open = (): Promise<unknown> => resumer._resume(inner, thrown(error));
+    // The retry counts its attempts afresh each time, so it would never yield to the event loop.
+    const opening = needsTimer(0, ++this.#resumeCount) ? delay(0, scope).then(open) : open();
     const outcome = await capture(Promise.resolve(untilAborted(scope, opening)));
     resumption._error = undefined;
     const successor = outcome.threw ? undefined : this.#owner._openStreamOf(outcome.value);

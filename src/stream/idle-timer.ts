@@ -41,8 +41,9 @@ export class IdleTimer {
       const leftMs = this.#waitStartedAt + this._ms - now();
       // If this is still the wait that set the timer, it has expired whatever the clock says. That
       // matters in tests that fake timers but not the clock.
-      if (wait === this.#waitCount || leftMs <= 0) this._onIdle();
-      else this.#start(leftMs);
+      if (wait === this.#waitCount || !leftMs) this._onIdle();
+      // A later wait can be overdue only through a stall, and has had no grace period of its own.
+      else this.#start(Math.min(Math.abs(leftMs), this._ms));
     });
   }
 }

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { connect } from 'node:net';
-import { bulkhead, timeout, TimeoutRejectedError } from 'lorikeet';
+import { bulkhead, executeStream, noOp, timeout, TimeoutRejectedError } from 'lorikeet';
 import { afterEach, expect, it, onTestFinished, vi } from 'vitest';
 import { held, track } from '../support/calls.js';
+import { collect } from '../support/streams.js';
 
 afterEach(() => void vi.useRealTimers());
 
@@ -30,6 +31,7 @@ async function answeredInAStall() {
   // From this phase of the loop, timers come before the next read.
   await new Promise(setImmediate);
   return {
+    socket,
     ask: () => (socket.write('ok'), once(socket, 'data').then(String)),
     stall: () => (Atomics.wait(answered, 0, 0, 5_000), block(200)),
   };
@@ -48,6 +50,41 @@ it('a slot that such an answer frees beats maxWaitMs', async () => {
   const calls = Promise.all([policy.execute(ask), policy.execute(() => 'next')]);
   stall();
   expect(await calls).toEqual(['ok', 'next']);
+});
+
+/** Stalls again from a timer, so that no socket is read between the late timer and its grace. */
+const stallAgainAfter = (ms) => setTimeout(block, ms, 300);
+
+it('an answer beats the timeout though a second stall takes the grace period', async () => {
+  const { ask, stall } = await answeredInAStall();
+  const call = timeout(100).execute(ask);
+  stallAgainAfter(101);
+  stall();
+  expect(await call).toBe('ok');
+});
+
+it.each([
+  ['before the next item is read', () => stallAgainAfter(110)],
+  ['in the wait for a later item', (socket) => socket.once('data', () => setImmediate(block, 300))],
+])('a steady source is not idle, though the loop stalls again %s', async (_name, stallAgain) => {
+  const { ask, stall, socket } = await answeredInAStall();
+  async function* source() {
+    yield 'first';
+    const answer = ask();
+    stallAgain(socket);
+    setImmediate(stall);
+    yield await answer;
+    yield await ask();
+  }
+  const items = await collect(executeStream(noOp(), source, { idleMs: 100 }));
+  expect(items).toEqual(['first', 'ok', 'ok']);
+});
+
+it('a silent source times out though the loop never stops stalling', async () => {
+  const stalls = setInterval(block, 1, 40);
+  onTestFinished(() => clearInterval(stalls));
+  const stream = executeStream(noOp(), () => new ReadableStream(), { idleMs: 20 });
+  await expect(collect(stream)).rejects.toBeInstanceOf(TimeoutRejectedError);
 });
 
 it('a hang still times out after a stall', async () => {

@@ -130,3 +130,19 @@ it.each([
   ]);
   expect(typesOf(events)).toEqual(['retry']);
 });
+
+it.each([
+  ['retry', retry(3)],
+  ['waitAndRetry', waitAndRetry({ delayMs: 0 })],
+])(
+  'under %s, a source that keeps failing with no I/O lets a timer abort it',
+  async (_name, policy) => {
+    const controller = new AbortController();
+    setTimeout(() => controller.abort('left'), 3);
+    const action = (_context, last = 0) => (last < 10_000 ? giving(last + 1, CUT) : giving());
+    const call = consume(executeStream(policy, action, { resume, signal: controller.signal }));
+    await tick(3);
+    expect([call.error, vi.getTimerCount()]).toEqual(['left', 0]);
+    expect(call.items).toEqual(call.items.map((_item, i) => i + 1));
+  },
+);
