@@ -71,7 +71,7 @@ export interface StreamingCall {
   /** The stream behind a result, if it has committed and not ended. */
   _openStreamOf(result: unknown): OpenStream | undefined;
   /** Set if this context belongs to an attempt that resumes a stream where it broke off. */
-  _resumptionOf(context: CallContext): object | undefined;
+  _resumptionOf(context: CallContext): { readonly _lastItem: unknown } | undefined;
   /**
    * Runs something in the action's place, such as a fallback's action, until its stream commits.
    */

@@ -71,7 +71,9 @@ export interface FailurePredicate {
    * A shortcut that is true for some results which are certainly no fault, such as a 200 response.
    * A matcher made with `.or…` lacks it, since that may match more.
    */
-  readonly _isFastSuccess?: (value: unknown) => boolean;
+  readonly _isFastSuccess?: ((value: unknown) => boolean) | undefined;
+  /** A matcher's tests for results, from which a failover can tell what it was built from. */
+  readonly _resultTests?: readonly Test[];
 }
 
 /** Whether a result is known to be no fault, without calling `matches`. */
@@ -129,12 +131,12 @@ export function errorsWithin(error: unknown): unknown[] {
 
 class AnyOfMatcher implements Matcher, FailurePredicate {
   readonly #errors: readonly Test[];
-  readonly #results: readonly Test[];
+  readonly _resultTests: readonly Test[];
   readonly _checksResults: boolean;
 
   constructor(errors: readonly Test[] = [], results: readonly Test[] = []) {
     this.#errors = errors;
-    this.#results = results;
+    this._resultTests = results;
     this._checksResults = results.length > 0;
   }
 
@@ -142,7 +144,7 @@ class AnyOfMatcher implements Matcher, FailurePredicate {
     if (outcome.threw) return some(this.#errors, (test) => test(outcome.error as never));
     // Under `executeStream` the result is an internal object, which no user's predicate expects.
     if (hasMethod(outcome.value, '_onFault')) return false;
-    return some(this.#results, (test) => test(outcome.value as never));
+    return some(this._resultTests, (test) => test(outcome.value as never));
   };
 
   or(classes: ErrorClasses, when?: Test): AnyOfMatcher {
@@ -152,7 +154,7 @@ class AnyOfMatcher implements Matcher, FailurePredicate {
   orWhen(predicate: Test): AnyOfMatcher {
     check('handleWhen', 'the predicate', predicate, FUNCTION);
     check('handleWhen', 'the predicate', predicate, NOT_A_CLASS);
-    return new AnyOfMatcher([...this.#errors, predicate], this.#results);
+    return new AnyOfMatcher([...this.#errors, predicate], this._resultTests);
   }
 
   orInner(classes: ErrorClasses, when?: Test): AnyOfMatcher {
@@ -163,7 +165,7 @@ class AnyOfMatcher implements Matcher, FailurePredicate {
   orResult(expected: unknown): AnyOfMatcher {
     // `includes` finds NaN, and takes -0 for 0.
     const test = isFunction(expected) ? expected : (value: unknown) => [expected].includes(value);
-    return new AnyOfMatcher(this.#errors, [...this.#results, test]);
+    return new AnyOfMatcher(this.#errors, [...this._resultTests, test]);
   }
 }
 

@@ -78,10 +78,11 @@ export const isTransientHttpError = (error: unknown): boolean =>
 
 /** Matches the errors that `isTransient` picks, and the responses that are transient failures. */
 export function withTransientResponses(isTransient: (error: unknown) => boolean): Matcher {
-  const matcher = handleWhen(isTransient).orResult(
-    (value) => shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus),
-  );
-  return Object.assign(matcher, FAST_SUCCESS);
+  const isTransientResponse = (value: unknown): boolean =>
+    shouldRetryHeader(returned(value)) ?? isFaultResult(value, isTransientStatus);
+  // A failover looks for this mark. See compose/failover/ruling-out.ts.
+  isTransientResponse._isTransientHttp = true;
+  return Object.assign(handleWhen(isTransient).orResult(isTransientResponse), FAST_SUCCESS);
 }
 
 /**

@@ -21,6 +21,8 @@ export class FailoverAttempt implements PolicyContainer {
   readonly _targetName: string;
   /** The latest outcome in this attempt that the target's breaker reported as a fault. */
   _fault: Outcome | undefined = undefined;
+  /** Whether its fault showed that the target will not serve this call. See ruling-out.ts. */
+  _ruledOutTarget = false;
   /** False once the attempt has ended or been cancelled. A stream runs until its end. */
   _running = true;
   /** True from its start until it settles, its stream commits, or it is cancelled. */

@@ -20,11 +20,13 @@ import {
 } from '../../engine/index.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import type { SpendableBudget } from '../../policies/shared/budget.js';
-import { NEXT_TARGET_AVAILABLE } from '../../policies/shared/failover-hint.js';
+import { FAILOVER_HINT } from '../../policies/shared/failover-hint.js';
 import { FailoverAttempt } from './attempt.js';
 import type { LatencySampler } from './latency-sampler.js';
-import { pickNextTarget, recordAttempt } from './next-target.js';
+import { pickNextTarget, recordAttempt, ruledOutTargets, startRound } from './next-target.js';
 import type { FailoverOptions } from './options.js';
+import { retryHint, shortestWaitMs } from './retry-hint.js';
+import { rulesOutTarget } from './ruling-out.js';
 import { endedInLocalRejection } from './target-breaker.js';
 import type { TargetPool } from './target-pool.js';
 import type { TargetState } from './target-state.js';
@@ -37,6 +39,7 @@ export interface FailoverHost extends PolicyBase {
   readonly _options: Pick<FailoverOptions, 'onFailover'>;
   readonly _pool: TargetPool;
   readonly _sampler: LatencySampler;
+  _rejectCall(context: CallContext): Promise<never>;
 }
 
 /**
@@ -58,6 +61,8 @@ function supersedes(later: Outcome, earlier: Outcome): boolean {
 export class FailoverExecution {
   /** What the caller gets if no further target runs the call. */
   private _keptOutcome: Outcome | undefined = undefined;
+  /** Whether that outcome ruled its target out. */
+  private _keptRulesOut = false;
   private _attemptCount = 0;
 
   constructor(
@@ -121,32 +126,57 @@ export class FailoverExecution {
     outcome: Outcome,
   ): unknown {
     this._settle(attempt, attemptContext, outcome);
-    this._keep(outcome);
     if (attempt._failedWith(outcome) || endedInLocalRejection(outcome))
       return this._failOver(attempt, outcome);
+    this._keep(outcome, false);
     if (outcome.threw) throw outcome.error;
     attempt._targetState._served++;
     this._failover._emit(this._context, { type: 'served', target: attempt._targetName });
     return outcome.value;
   }
 
-  /** Keeps this outcome if it supersedes the kept one, which is then discarded. */
-  private _keep(outcome: Outcome): void {
+  /**
+   * Keeps either this outcome or the one kept so far, and discards the other. An outcome that rules
+   * its target out does not replace another target's, which a retry may be able to act on.
+   */
+  private _keep(outcome: Outcome, rulesOut: boolean): void {
     const earlier = this._keptOutcome;
     if (earlier && !supersedes(outcome, earlier)) return;
+    if (earlier && rulesOut && !endedInLocalRejection(earlier)) {
+      if (!dependsOn(earlier, outcome)) this._failover._discard(this._context, outcome);
+      return;
+    }
     this._keptOutcome = outcome;
+    this._keptRulesOut = rulesOut;
     if (earlier && !dependsOn(outcome, earlier)) this._failover._discard(this._context, earlier);
+  }
+
+  /**
+   * Takes note of a fault or a local rejection, and says whether the call may be repeated. If not,
+   * the target may have acted, and no earlier refusal may hide that from the caller.
+   */
+  private _noteFailure(attempt: FailoverAttempt, outcome: Outcome): boolean {
+    try {
+      this._context._throwIfAborted();
+      const canRepeat = this._context.canRepeat(outcome);
+      attempt._ruledOutTarget =
+        canRepeat && attempt._failedWith(outcome) && rulesOutTarget(outcome);
+      return canRepeat;
+    } finally {
+      this._keep(outcome, attempt._ruledOutTarget);
+    }
   }
 
   private async _failOver(from: FailoverAttempt, outcome: Outcome): Promise<unknown> {
     const { _failover: failover, _context: context } = this;
-    const kept = this._keptOutcome as Outcome;
     let to: FailoverAttempt | undefined;
     let wasEjected = false;
+    let isExhausted = false;
     try {
-      context._throwIfAborted();
-      const choice = this._nextTargetOrReason(outcome, kept);
+      const canRepeat = this._noteFailure(from, outcome);
+      const choice = canRepeat ? this._nextTargetOrReason(outcome) : 'not-repeatable';
       if (typeof choice === 'string') {
+        isExhausted = choice === 'exhausted';
         failover._emit(context, {
           type: 'give-up',
           attempt: this._attemptCount,
@@ -170,10 +200,10 @@ export class FailoverExecution {
       }
     } catch (error) {
       if (to) to._running = false;
-      failover._discard(context, kept);
+      failover._discard(context, this._keptOutcome as Outcome);
       throw error;
     }
-    if (!to) return this._giveUp(kept);
+    if (!to) return this._giveUp(isExhausted);
     // While `onFailover` ran, the target may have been ejected or isolated, or have asked for a
     // wait. The call bypasses the breaker only if it was picked as a last resort and may still be
     // one.
@@ -184,17 +214,21 @@ export class FailoverExecution {
     );
   }
 
-  private _giveUp(kept: Outcome): unknown {
-    // A `Retry-After` in the outcome applies to one target only, so tell a retry further out how
-    // soon any target can be tried. The wait in a local rejection is left as it is, because it
-    // comes from a target's own limit, of which the pool knows nothing.
-    if (!endedInLocalRejection(kept)) {
-      const inMs = this._failover._pool._shortestRetryAfterMs();
-      setAttribute(this._context, NEXT_TARGET_AVAILABLE, {
-        _errorOrValue: errorOrValue(kept),
-        _inMs: inMs,
-      });
+  private _giveUp(isExhausted: boolean): unknown {
+    const { _failover: failover, _context: context } = this;
+    const kept = this._keptOutcome as Outcome;
+    const candidates = failover._pool._candidates(ruledOutTargets(context));
+    if (isExhausted) startRound(context, failover);
+    // Only targets that have asked for a wait can still serve the call. It ends as it would have if
+    // they were the only targets, with a rejection that a retry waits out.
+    if (isExhausted && this._keptRulesOut && candidates.length && shortestWaitMs(candidates)) {
+      failover._discard(context, kept);
+      return failover._rejectCall(context);
     }
+    // The wait in a local rejection is left as it is, because it comes from a target's own limit,
+    // of which the pool knows nothing.
+    if (!endedInLocalRejection(kept))
+      setAttribute(context, FAILOVER_HINT, retryHint(kept, candidates));
     return unwrap(kept);
   }
 
@@ -202,13 +236,10 @@ export class FailoverExecution {
    * The next target, or the reason to give up. The budget is checked last, so that it is charged
    * only for a move that will be made.
    */
-  private _nextTargetOrReason(
-    outcome: Outcome,
-    kept: Outcome,
-  ): TargetState | GiveUpEvent['reason'] {
+  private _nextTargetOrReason(outcome: Outcome): TargetState | GiveUpEvent['reason'] {
     const { _pool: pool, _settings: settings } = this._failover;
-    if (!this._context.canRepeat(outcome)) return 'not-repeatable';
-    const targetState = pickNextTarget(this._context, pool, !endedInLocalRejection(kept));
+    const hasRun = !this._keptRulesOut && !endedInLocalRejection(this._keptOutcome as Outcome);
+    const targetState = pickNextTarget(this._context, pool, hasRun);
     if (!targetState) return 'exhausted';
     // After a local rejection nothing was sent, so the move adds no load and is not charged.
     return !endedInLocalRejection(outcome) && settings.budget?._withdraw() === false

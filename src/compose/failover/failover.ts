@@ -4,7 +4,9 @@
 // - target-state.ts and target-breaker.ts hold what is known about one target.
 // - target-pool.ts knows which targets are available, and balancer.ts picks among them.
 // - next-target.ts keeps a call away from the targets that it has already tried.
+// - ruling-out.ts says which faults a target would only repeat.
 // - execution.ts runs one call, moving from target to target.
+// - retry-hint.ts tells a retry outside how long to wait.
 // - latency-sampler.ts and latency-estimate.ts measure the targets for `pick: 'fastest'`.
 import {
   allErrorsExcept,
@@ -35,8 +37,10 @@ import { Router } from '../router.js';
 import { attemptAround } from './attempt.js';
 import { FailoverExecution, type FailoverHost } from './execution.js';
 import { LatencySampler } from './latency-sampler.js';
-import { pickFirstTarget } from './next-target.js';
+import { pickFirstTarget, ruledOutTargets } from './next-target.js';
 import { FAILOVER_RULES, type FailoverOptions } from './options.js';
+import { shortestWaitMs } from './retry-hint.js';
+import { matchingMoves } from './ruling-out.js';
 import { TargetBreaker, type TargetObserver } from './target-breaker.js';
 import { resolveTargets } from './target-list.js';
 import { TargetPool } from './target-pool.js';
@@ -57,11 +61,22 @@ export function failover<Target, T = unknown, P extends AnyPolicy = Policy>(
   options: FailoverOptions<Target, T, P>,
 ): Failover<Target, Fixed<T> & AcceptedBy<P>, AddedBy<P>>;
 export function failover(options: Options): Failover {
+  return createFailover(options);
+}
+
+/** Gives the target that a call should return to when it enters the failover again, if any. */
+type PreferredTarget = (context: CallContext) => unknown;
+
+export function createFailover<Target, T>(
+  given: FailoverOptions<Target, T, AnyPolicy>,
+  preferredTarget?: PreferredTarget,
+): Failover & PolicyBase {
+  const options = given as Options;
   checkOptions('failover', options, FAILOVER_RULES);
   if (options.weight && (options.pick ?? 'ordered') === 'ordered') {
     throw new TypeError("failover: weight needs pick: 'weighted' or 'fastest'");
   }
-  return new FailoverPolicy(options);
+  return new FailoverPolicy(options, preferredTarget);
 }
 
 type Options = FailoverOptions<unknown, unknown, AnyPolicy>;
@@ -72,6 +87,7 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
   readonly _pool: TargetPool;
   readonly _sampler: LatencySampler;
   readonly _options: Omit<Options, 'targets'>;
+  readonly #preferredTarget: PreferredTarget | undefined;
 
   readonly #observer: TargetObserver = {
     _onChange: () => this._pool._invalidate(),
@@ -81,11 +97,14 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
     },
   };
 
-  constructor({ targets, ...options }: Options) {
+  constructor({ targets, ...options }: Options, preferredTarget?: PreferredTarget) {
     const { pick = 'ordered', trip = consecutiveFailures(), breakMs = 5_000, budget } = options;
     super('failover', options.name, { pick, trip, breakMs, budget });
-    this._failurePredicate = failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection));
+    this._failurePredicate = matchingMoves(
+      failurePredicateOf(options.handle, allErrorsExcept(isLocalRejection)),
+    );
     this._options = options;
+    this.#preferredTarget = preferredTarget;
     this._pool = new TargetPool(this._settings);
     this._sampler = new LatencySampler(this._settings);
     this.setTargets(targets);
@@ -171,15 +190,19 @@ class FailoverPolicy extends Router implements Failover, FailoverHost {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    const targetState = pickFirstTarget(context, this, this._pool);
-    if (!targetState) return this.#rejectCall(context);
+    const target = this.#preferredTarget?.(context);
+    const preferred = target
+      ? this._pool._targetStates.find((each) => each._target === target)
+      : undefined;
+    const targetState = pickFirstTarget(context, this, this._pool, preferred);
+    if (!targetState) return this._rejectCall(context);
     this._settings.budget?._deposit(context);
     return new FailoverExecution(this, next, context)._run(targetState);
   }
 
   /** Rejects a call that has no target, because each is isolated or has asked for a wait. */
-  #rejectCall(context: CallContext): Promise<never> {
-    const retryAfterMs = this._pool._shortestRetryAfterMs();
+  _rejectCall(context: CallContext): Promise<never> {
+    const retryAfterMs = shortestWaitMs(this._pool._candidates(ruledOutTargets(context)));
     if (retryAfterMs === Infinity) {
       return this._reject(context, {
         _errorClass: IsolatedCircuitError,

@@ -14,8 +14,15 @@ import type { TargetState } from './target-state.js';
 /** The call's attempts in the current round of each failover. A round tries each target once. */
 const ATTEMPTS: CallAttribute<FailoverAttempt[]> = 'failoverAttempts';
 
+const attemptsOf = (context: CallContext): FailoverAttempt[] =>
+  getAttribute(context, ATTEMPTS) ?? [];
+
 const targetsOf = (attempts: readonly FailoverAttempt[]): Set<TargetState> =>
   new Set(attempts.map((attempt) => attempt._targetState));
+
+/** The targets that will not serve this call. See ruling-out.ts. */
+export const ruledOutTargets = (context: CallContext): Set<TargetState> =>
+  targetsOf(attemptsOf(context).filter((attempt) => attempt._ruledOutTarget));
 
 export function recordAttempt(context: CallContext, attempt: FailoverAttempt): void {
   const attempts = getAttribute(context, ATTEMPTS);
@@ -24,35 +31,57 @@ export function recordAttempt(context: CallContext, attempt: FailoverAttempt): v
 }
 
 /**
+ * Lets the call try the targets again, and gives those that it should still avoid: the ones that
+ * are ruled out, and the ones that are working on another attempt of a hedge.
+ */
+export function startRound(context: CallContext, failover: PolicyContainer): Set<TargetState> {
+  const kept = attemptsOf(context).filter(
+    (attempt) => attempt._running || attempt._ruledOutTarget || attempt._failover !== failover,
+  );
+  return targetsOf(setAttribute(context, ATTEMPTS, kept));
+}
+
+/**
  * Picks the target for a call that enters the failover. Under a retry or a hedge, the call may have
- * been here before.
+ * been here before. A `preferred` target gets it even so, unless that is ejected or ruled out.
  */
 export function pickFirstTarget(
   context: CallContext,
   failover: PolicyContainer,
   pool: TargetPool,
+  preferred: TargetState | undefined,
 ): TargetState | undefined {
   const attempts = getAttribute(context, ATTEMPTS);
-  if (!attempts) return pool._pick() ?? pool._pickLastResort(undefined, false);
-  const pick = (tried?: Set<TargetState>): TargetState | undefined =>
-    pool._pick(tried) ?? pool._pickLastResort(tried, true);
-  const untried = pick(targetsOf(attempts));
-  if (untried) return untried;
-  // No untried target is left, so a new round starts. Attempts that are still running stay on the
-  // list, so that a target which is working on another attempt of a hedge is picked last.
-  const kept = attempts.filter((attempt) => attempt._running || attempt._failover !== failover);
-  return pick(targetsOf(setAttribute(context, ATTEMPTS, kept))) ?? pick();
+  if (!attempts) return pool._pick() ?? pool._pickLastResort(undefined, undefined, false);
+  // If a retry goes on although every target is ruled out, it may have put the cause right.
+  if (!pool._candidates(ruledOutTargets(context)).length) {
+    for (const attempt of attempts) attempt._ruledOutTarget &&= attempt._failover !== failover;
+  }
+  const ruledOut = ruledOutTargets(context);
+  if (preferred) {
+    startRound(context, failover);
+    if (!preferred._isEjected() && !ruledOut.has(preferred)) return preferred;
+  }
+  const pick = (avoided: Set<TargetState>): TargetState | undefined =>
+    pool._pick(avoided) ?? pool._pickLastResort(avoided, ruledOut, true);
+  return (
+    pick(targetsOf(attemptsOf(context))) ?? pick(startRound(context, failover)) ?? pick(ruledOut)
+  );
 }
 
 /**
  * Picks the target for a call whose attempt has failed. An ejected target is a last resort only for
- * a call that has not yet run anywhere.
+ * a call that has not yet run anywhere, apart from targets that it has ruled out.
  */
 export function pickNextTarget(
   context: CallContext,
   pool: TargetPool,
   hasRun: boolean,
 ): TargetState | undefined {
-  const tried = targetsOf(getAttribute(context, ATTEMPTS) ?? []);
-  return pool._pick(tried) ?? (hasRun ? undefined : pool._pickLastResort(tried, false));
+  const tried = targetsOf(attemptsOf(context));
+  return (
+    pool._pick(tried) ??
+    pool._pickRested(tried) ??
+    (hasRun ? undefined : pool._pickLastResort(tried, ruledOutTargets(context), false))
+  );
 }

@@ -71,6 +71,8 @@ export class TargetBreaker extends BreakerPolicy {
   _targetName = '';
   /** When the wait that the target asked for ends; 0 if it asked for none. */
   _retryAfterUntil = 0;
+  /** Whether the latest break was a wait that the target asked for, and not a sign of ill health. */
+  _isResting = false;
   /** When the probe in flight becomes overdue, so that another may start. 0 if there is none. */
   #probeUntil = 0;
   /**
@@ -181,6 +183,7 @@ export class TargetBreaker extends BreakerPolicy {
   ): void {
     this.#transitions++;
     if (state !== 'open') this._retryAfterUntil = 0;
+    if (state !== 'half-open') this._isResting = this._retryAfterUntil > now();
     this.#setProbeUntil(0);
     super._transitionTo(state, context, breakMs, outcome);
   }

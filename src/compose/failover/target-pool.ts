@@ -35,18 +35,30 @@ export class TargetPool {
   }
 
   /**
+   * Picks an untried target whose requested wait is over, although another call is its probe. The
+   * calls that waited for it come back together, and it has said that it can serve them.
+   */
+  _pickRested(tried: ReadonlySet<TargetState>): TargetState | undefined {
+    const at = now();
+    return this._candidates(tried).find(
+      ({ _breaker: breaker }) => breaker._isResting && breaker._canBeLastResort(at),
+    );
+  }
+
+  /**
    * Picks an ejected target, but only if every target is ejected. Like Envoy's panic mode, this
    * prefers a call that may fail to one that is certain to. The targets are taken in turn, so that
    * the first to recover is soon found. Those that are isolated, have asked for a wait, or are
-   * among `tried` are skipped. `isRepeat` says that the call has been through a failover before, as
-   * under a retry.
+   * among `tried` are skipped, and those that the call has `ruledOut` do not count as available.
+   * `isRepeat` says that the call has been through a failover before, as under a retry.
    */
   _pickLastResort(
     tried: ReadonlySet<TargetState> | undefined,
+    ruledOut: ReadonlySet<TargetState> | undefined,
     isRepeat: boolean,
   ): TargetState | undefined {
     this.#refresh();
-    if (this.#available.length) return undefined;
+    if (this.#available.some((targetState) => !ruledOut?.has(targetState))) return undefined;
     const targetStates = this._targetStates;
     const at = now() + (isRepeat ? TIMER_SLACK_MS : 0);
     for (let step = 1; step <= targetStates.length; step++) {
@@ -59,18 +71,12 @@ export class TargetPool {
     return undefined;
   }
 
-  /**
-   * How long until some target that is not isolated has no `Retry-After` left to wait out. It is
-   * `Infinity` if all are isolated.
-   */
-  _shortestRetryAfterMs(): number {
-    const soonest = this._targetStates
-      .filter((targetState) => targetState._breaker._circuit._storedState !== 'isolated')
-      .reduce(
-        (least, targetState) => Math.min(least, targetState._breaker._retryAfterUntil),
-        Infinity,
-      );
-    return Math.max(0, Math.ceil(soonest - now()));
+  /** The targets that are neither isolated nor `excluded`, in the order of the list. */
+  _candidates(excluded: ReadonlySet<TargetState>): TargetState[] {
+    return this._targetStates.filter(
+      (targetState) =>
+        targetState._breaker._circuit._storedState !== 'isolated' && !excluded.has(targetState),
+    );
   }
 
   #refresh(): void {

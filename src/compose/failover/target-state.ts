@@ -27,6 +27,11 @@ export class TargetState {
     return ejectedUntil > 0 && ejectedUntil > now();
   }
 
+  /** What is left of the wait that the target asked for. */
+  _retryAfterMs(): number {
+    return Math.max(0, Math.ceil(this._breaker._retryAfterUntil - now()));
+  }
+
   /** The target's policies, outermost first. */
   _policies(): PolicyBase[] {
     return this._policy ? [this._breaker, this._policy] : [this._breaker];

@@ -1,6 +1,7 @@
 import { attemptAround } from '../../compose/failover/attempt.js';
-import { failover } from '../../compose/failover/failover.js';
+import { createFailover } from '../../compose/failover/failover.js';
 import { FAILOVER_RULES, type FailoverOptions } from '../../compose/failover/options.js';
+import { cannotResumeThere } from '../../compose/failover/ruling-out.js';
 import {
   ANYTHING,
   BOOLEAN,
@@ -9,7 +10,6 @@ import {
   IsolatedCircuitError,
   PolicyBase,
   RateLimitRejectedError,
-  requirePolicy,
   runPolicy,
   type AnyPolicy,
   type CallContext,
@@ -19,6 +19,7 @@ import {
 } from '../../engine/index.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { outgoingRequestOf, type OriginRouter } from '../request.js';
+import { resumedVersionAt } from '../stream/body-reader.js';
 import { isOrigin } from '../url.js';
 
 /** The options of `failover`, with origins for targets. */
@@ -74,8 +75,12 @@ export class OriginFailover extends PolicyBase implements OriginRouter {
     const targets = originsIn(origins);
     this._origins = new Set(targets);
     this._sharesCredentials = shareCredentials;
-    const policy = failover({ ...rest, targets, nameOf, handle: handle ?? handleTransientHttp() });
-    this.#failover = requirePolicy(OWNER, 'the policy', policy);
+    const faults = (handle ?? handleTransientHttp()).orWhen(cannotResumeThere);
+    this.#failover = createFailover(
+      { ...rest, targets, nameOf, handle: faults },
+      // A download is resumed where it began, since another mirror may have other validators.
+      (context) => resumedVersionAt(context)?._origin,
+    );
   }
 
   override _inner(): readonly PolicyBase[] {

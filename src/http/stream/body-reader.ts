@@ -1,4 +1,4 @@
-import { ignore, thrown, type Outcome } from '../../engine/index.js';
+import { ignore, thrown, type CallContext, type Outcome } from '../../engine/index.js';
 import type { Source } from '../../stream/source.js';
 import type { ResourceVersion } from './range-validator.js';
 
@@ -9,6 +9,10 @@ export interface BodyChunk {
   readonly _offset: number;
   readonly _version: ResourceVersion | undefined;
 }
+
+/** The version that the attempt at `context` is to continue, if it resumes a download. */
+export const resumedVersionAt = (context: CallContext): ResourceVersion | undefined =>
+  (context._call._streaming?._resumptionOf(context)?._lastItem as BodyChunk | undefined)?._version;
 
 /**
  * How much is read ahead of the consumer. This lets a small body finish, and free its slot, even if

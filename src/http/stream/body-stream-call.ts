@@ -6,6 +6,7 @@ import {
   type CancelScope,
   type PolicyBase,
 } from '../../engine/index.js';
+import { isTransientStatus } from '../../faults/status.js';
 import { sourceOf, type Source } from '../../stream/source.js';
 import { StreamingCallBase, type StreamSettings } from '../../stream/streaming-call.js';
 import { cannotResume } from '../errors.js';
@@ -14,7 +15,13 @@ import type { BodyAdapter, TransportResponse } from '../transport.js';
 import { parseUrl } from '../url.js';
 import { BodyReader, type BodyChunk } from './body-reader.js';
 import { callerBodyOf } from './caller-body.js';
-import { continuationOf, endsAt, resumeHeaders, versionOf } from './range-validator.js';
+import {
+  continuationOf,
+  endsAt,
+  resumeHeaders,
+  versionOf,
+  type ResourceLocation,
+} from './range-validator.js';
 
 /** What an attempt received. If there is no reader, the response is returned unchanged. */
 interface OpenedResponse {
@@ -81,7 +88,9 @@ export class BodyStreamCall extends StreamingCallBase {
     if (response.status >= 300) return this.#commitAtOnce(response);
     const body = this.#bodyAdapter._take(response);
     const resumable = this._canResume && this.#httpCall._request._method === 'GET';
-    const version = resumable ? versionOf(response, this.#pathOf(response)) : undefined;
+    const version = resumable
+      ? versionOf(response, this.#locationOf(response, context))
+      : undefined;
     return {
       _response: response,
       _reader: body && new BodyReader(body, version),
@@ -99,10 +108,15 @@ export class BodyStreamCall extends StreamingCallBase {
       dispose(returned(response));
       return { _response: response, _reader: new BodyReader(noBody()), _keepsCallOpen: true };
     }
-    if (response.status >= 300) return this.#commitAtOnce(response);
-    const version = continuationOf(response, this.#pathOf(response), previous, offset);
+    const location = this.#locationOf(response, context);
+    // If another mirror lacks this version, the one that the download began on may still have it.
+    const isOtherMirror = location._origin !== previous._origin;
+    if (response.status >= 300 && (!isOtherMirror || isTransientStatus(response.status)))
+      return this.#commitAtOnce(response);
+    const version = continuationOf(response, location, previous, offset);
     if (typeof version === 'string') {
       dispose(returned(response));
+      if (isOtherMirror) throw cannotResume(this.#httpCall, 'another origin lacks this version');
       this.#failToResume(version);
     }
     const reader = new BodyReader(this.#bodyAdapter._take(response) ?? noBody(), version, offset);
@@ -127,11 +141,14 @@ export class BodyStreamCall extends StreamingCallBase {
   }
 
   /**
-   * The path of the final URL, after any redirect. The host and query are left out, because they
-   * differ between mirrors and between signed links to the same resource.
+   * The path is that of the final URL, after any redirect. That URL's host and query are left out,
+   * because they differ between mirrors and between signed links to the same resource.
    */
-  #pathOf(response: TransportResponse): string | undefined {
+  #locationOf(response: TransportResponse, context: CallContext): ResourceLocation {
     const { _transport: transport, _request: request } = this.#httpCall;
-    return parseUrl(transport._redirectedTo(response) ?? request._url())?.pathname;
+    return {
+      _origin: request._alternateOriginAt(context) ?? request._origin,
+      _path: parseUrl(transport._redirectedTo(response) ?? request._url())?.pathname,
+    };
   }
 }

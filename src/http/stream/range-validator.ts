@@ -2,18 +2,25 @@
 // It follows RFC 9110 on range requests and strong validators, so that bytes from two versions of a
 // resource are never joined.
 import { readHeaders, type HeaderReader } from '../../faults/headers.js';
+import { sentAt } from '../../faults/http-date.js';
 import type { ExtraHeaders } from '../attempt-headers.js';
 import type { TransportResponse } from '../transport.js';
 
-/** One version of a resource, and the part of it that a call is reading. */
-export interface ResourceVersion {
-  readonly _validator: 'etag' | 'last-modified';
-  readonly _value: string;
+/** Where a response came from. */
+export interface ResourceLocation {
+  /** The origin that the request was sent to, which under a failover is one of several mirrors. */
+  readonly _origin: string;
   /**
    * The path after any redirect. A validator only distinguishes versions of one resource, and a
    * redirect may lead to a different resource.
    */
   readonly _path: string | undefined;
+}
+
+/** One version of a resource, and the part of it that a call is reading. */
+export interface ResourceVersion extends ResourceLocation {
+  readonly _validator: 'etag' | 'last-modified';
+  readonly _value: string;
   readonly _start: number;
   /** The position just past the last wanted byte, and the size of the whole resource, if known. */
   readonly _end: number | undefined;
@@ -34,6 +41,13 @@ type ByteRange = Pick<ResourceVersion, '_start' | '_end' | '_size'>;
  */
 const MIN_LAST_MODIFIED_AGE_MS = 60_000;
 
+/**
+ * Some servers, nginx among them, make an entity tag from a file's size and the second in which it
+ * was modified. A file that is replaced within that second can keep its tag, so such a tag is
+ * strong only once the second is surely over. Both dates come from the server's own clock.
+ */
+const MIN_DATED_ETAG_AGE_MS = 2_000;
+
 const isEncoded = (headers: HeaderReader): boolean =>
   !/^(identity)?$/i.test(headers.header('content-encoding') ?? '');
 
@@ -53,25 +67,28 @@ function rangeOf(status: number, headers: HeaderReader): ByteRange | undefined {
 
 function strongValidatorOf(headers: HeaderReader): ResourceVersion['_validator'] | undefined {
   const etag = headers.header('etag');
-  // A client that has an entity tag, even a weak one, may not send a date in `If-Range`.
-  if (etag !== undefined) return /^"[^"]*"$/.test(etag) ? 'etag' : undefined;
   const dateOf = (name: string): number => Date.parse(headers.header(name) ?? '');
-  return dateOf('date') - dateOf('last-modified') >= MIN_LAST_MODIFIED_AGE_MS
-    ? 'last-modified'
-    : undefined;
+  const modifiedAt = dateOf('last-modified');
+  // A client that has an entity tag, even a weak one, may not send a date in `If-Range`.
+  if (etag === undefined)
+    return dateOf('date') - modifiedAt >= MIN_LAST_MODIFIED_AGE_MS ? 'last-modified' : undefined;
+  const mayBeReused =
+    sentAt(headers) - modifiedAt < MIN_DATED_ETAG_AGE_MS &&
+    [10, 16, 36].some((radix) => etag.includes((modifiedAt / 1_000).toString(radix)));
+  return /^"[^"]*"$/.test(etag) && !mayBeReused ? 'etag' : undefined;
 }
 
 /** The version in the response to a GET, or `undefined` if that response cannot be resumed. */
 export function versionOf(
   response: TransportResponse,
-  path: string | undefined,
+  location: ResourceLocation,
 ): ResourceVersion | undefined {
   const headers = readHeaders(response.headers);
   const validator = strongValidatorOf(headers);
   const part = rangeOf(response.status, headers);
   if (!validator || !part || isEncoded(headers)) return undefined;
   if (headers.header('accept-ranges')?.toLowerCase() === 'none') return undefined;
-  return { _validator: validator, _value: headers.header(validator) ?? '', _path: path, ...part };
+  return { _validator: validator, _value: headers.header(validator) ?? '', ...location, ...part };
 }
 
 /** The headers that ask for the rest, from `offset`. */
@@ -105,7 +122,7 @@ export const endsAt = (
  */
 export function continuationOf(
   response: TransportResponse,
-  path: string | undefined,
+  location: ResourceLocation,
   version: ResourceVersion,
   offset: number,
 ): ResourceVersion | string {
@@ -115,12 +132,23 @@ export function continuationOf(
   const isImplied = response.status === 206 && version._validator === 'last-modified';
   const value = headers.header(version._validator) ?? (isImplied ? version._value : undefined);
   const size = version._size ?? part?._size;
-  if (value !== version._value || path !== version._path || (part?._size ?? size) !== size) {
+  if (
+    value !== version._value ||
+    location._path !== version._path ||
+    (part?._size ?? size) !== size
+  ) {
     return 'the resource has changed';
   }
   if (isEncoded(headers)) return 'the rest came content-encoded';
   if (!part || part._start > offset) return 'the server sent another range than was asked for';
   const end = version._end ?? size;
   const mayHaveMore = response.status === 206 && end === undefined;
-  return { ...version, _start: part._start, _end: end, _size: size, _mayHaveMore: mayHaveMore };
+  return {
+    ...version,
+    ...location,
+    _start: part._start,
+    _end: end,
+    _size: size,
+    _mayHaveMore: mayHaveMore,
+  };
 }

@@ -25,7 +25,7 @@ import {
 } from '../../engine/index.js';
 import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
-import { NEXT_TARGET_AVAILABLE } from '../shared/failover-hint.js';
+import { FAILOVER_HINT } from '../shared/failover-hint.js';
 import { exponentialBackoff, type BackoffInput } from './backoff.js';
 import { RETRY_RULES, RetryPolicy, type RetryDecision, type RetryOptions } from './retry.js';
 
@@ -104,7 +104,7 @@ class WaitAndRetryPolicy extends RetryPolicy {
   protected override _nextDelay(input: BackoffInput): Awaitable<RetryDecision> {
     const settings = this._settings;
     const { retryAfter } = settings;
-    if (retryAfter === true) return chooseDelay(settings, input, retryAfterMsFor(input));
+    if (retryAfter === true) return chooseDelay(settings, input, retryAfterMsFor(settings, input));
     const requested = retryAfter ? retryAfter(input.outcome) : undefined;
     const choose = (retryAfterMs: number | undefined): RetryDecision => {
       check(KIND, 'the result of retryAfter', retryAfterMs, REQUESTED_WAIT);
@@ -150,14 +150,16 @@ function chooseDelay(
   return Math.max(backoffMs, retryAfterMs ?? 0, canWaitForReset ? quotaReset : 0);
 }
 
-/**
- * The wait that the outcome asks for. If it came from one target of a failover, the retry waits
- * only until any target is available, and just backs off if one is available already.
- */
-function retryAfterMsFor({ outcome, context }: BackoffInput): number | undefined {
+/** The wait that the outcome asks for. If it came out of a failover, the failover decides. */
+function retryAfterMsFor(
+  { retries, maxRetryAfterMs }: WaitAndRetryPolicy['_settings'],
+  { attempt, outcome, context }: BackoffInput,
+): number | undefined {
   const retryAfterMs = retryAfterOf(outcome);
-  const nextTarget = getAttribute(toCallContext(context), NEXT_TARGET_AVAILABLE);
-  if (!retryAfterMs || !nextTarget || nextTarget._errorOrValue !== errorOrValue(outcome))
-    return retryAfterMs;
-  return nextTarget._inMs ? Math.min(retryAfterMs, nextTarget._inMs) : undefined;
+  const hint = getAttribute(toCallContext(context), FAILOVER_HINT);
+  if (!hint || hint._errorOrValue !== errorOrValue(outcome)) return retryAfterMs;
+  return hint._waitMs(
+    retryAfterMs,
+    attempt < retries ? 0 : Math.min(maxRetryAfterMs, context.remainingMs),
+  );
 }

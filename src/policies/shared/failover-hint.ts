@@ -1,9 +1,17 @@
 import type { CallAttribute } from '../../engine/index.js';
 
 /**
- * Set by a failover that has given up, for a retry outside it. It holds the result or error that
- * the failover passed on, and how soon any of its targets can be tried again. A `Retry-After` in
- * that outcome applies to one target only, so the retry need not wait for all of it.
+ * What a failover that has given up tells a retry outside it. A `Retry-After` in its outcome
+ * applies to one target only, so the failover knows better how long to wait.
  */
-export const NEXT_TARGET_AVAILABLE: CallAttribute<{ _errorOrValue: unknown; _inMs: number }> =
-  'nextTargetAvailable';
+export interface FailoverHint {
+  /** The result or error that the failover passed on. */
+  readonly _errorOrValue: unknown;
+  /**
+   * The wait to use in place of the outcome's `retryAfterMs`, or `undefined` for the backoff.
+   * `lastRetryMaxMs` is the longest wait that the retry accepts if this is its last, and else 0.
+   */
+  _waitMs(retryAfterMs: number | undefined, lastRetryMaxMs: number): number | undefined;
+}
+
+export const FAILOVER_HINT: CallAttribute<FailoverHint> = 'failoverHint';

@@ -88,5 +88,46 @@ export function describeFailover(quick) {
       expect((await drain(await api.send(a.url))).bytes.equals(file)).toBe(true);
       expect(b.requests[0].headers.range).toBe('bytes=100-');
     });
+
+    const FILE = fileOf(1_000);
+    const resuming = () => ({ stream: { resume: true } });
+    const otherTag = serveFile(FILE, { headers: { etag: '"other"' } });
+
+    it.each(['ordered', 'weighted'])(
+      'a download is resumed from the mirror that it began on, when the pick is %s',
+      async (pick) => {
+        const cutting = (etag) => [serveFile(FILE, { cutAfter: 400, headers: { etag } })];
+        const { a, b, api } = await regions(cutting('"a"'), cutting('"b"'), resuming, { pick });
+        expect((await drain(await api.send(a.url))).bytes.equals(FILE)).toBe(true);
+        expect([a.requests.length, b.requests.length].sort()).toEqual([0, 3]);
+      },
+    );
+
+    it('a download that began on the backup is resumed there', async () => {
+      const cutting = serveFile(FILE, { cutAfter: 600 });
+      const { a, b, api } = await regions([503, otherTag], [cutting], resuming);
+      expect((await drain(await api.send(a.url))).bytes.equals(FILE)).toBe(true);
+      expect([a.requests.length, b.requests.length]).toEqual([1, 2]);
+    });
+
+    it.each([
+      ['has another tag', otherTag],
+      ['lacks the file', 404],
+    ])('a download returns to its mirror if the other %s', async (_name, other) => {
+      const steps = [serveFile(FILE, { cutAfter: 100 }), 503, 503, serveFile(FILE)];
+      const { a, b, api } = await regions(steps, [other], resuming);
+      expect((await drain(await api.send(a.url))).bytes.equals(FILE)).toBe(true);
+      expect([a.requests.length, b.requests.length]).toEqual([4, 1]);
+    });
+
+    it('a request moves on from an origin that says not to retry', async () => {
+      const { a, api } = await regions([reply(503, { 'x-should-retry': 'false' })]);
+      expect(await textOf(api.send(a.url))).toBe('answer 1');
+    });
+
+    it("a refusal does not hide a backup's failure that may have followed a write", async () => {
+      const { a, api } = await regions([429], [reply(500, { 'x-should-retry': 'false' })]);
+      expect([await statusOf(api.send(a.url, POST)), a.requests.length]).toEqual([500, 1]);
+    });
   });
 }

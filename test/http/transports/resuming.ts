@@ -41,10 +41,16 @@ export function describeResuming(quick) {
     });
 
     const dated = { headers: { 'last-modified': LONG_AGO } };
+    const justModified = { 'last-modified': LONG_AGO, date: LONG_AGO };
+    const fresh = { headers: { ...justModified, etag: '"v1"' } };
+    const datedTag = (radix) => `"${(Date.parse(LONG_AGO) / 1_000).toString(radix)}-1388"`;
+    const settled = { headers: { 'last-modified': LONG_AGO, etag: datedTag(16) } };
     it.each([
       ['a stall', [serveFile(FILE, { stallAfter: 100 }), serveFile(FILE)], 100],
       ['a 503 on the way', [cutAt(100), 503, serveFile(FILE)]],
       ['an old date as the validator', [cutAt(100, dated), serveFile(FILE, dated)]],
+      ['a new file, whose tag is no date', [cutAt(100, fresh), serveFile(FILE, fresh)]],
+      ['a tag made of an old date', [cutAt(100, settled), serveFile(FILE, settled)]],
       ['a server that ignores Range', [cutAt(100), serveFile(FILE, { ranges: false })]],
       ['a range that starts too early', [cutAt(100), partial(50, 5_000)]],
       ['a range that ends too early', [cutAt(100), partial(100, 200), serveFile(FILE)]],
@@ -118,6 +124,10 @@ export function describeResuming(quick) {
         'a recent date',
         () => cutAt(100, { headers: { 'last-modified': new Date().toUTCString() } }),
       ],
+      ...[10, 16, 36].map((radix) => [
+        `a tag made of the current second, in base ${radix}`,
+        () => cutAt(100, { headers: { ...justModified, etag: datedTag(radix) } }),
+      ]),
       ['no ranges', () => cutAt(100, { headers: { etag: '"1"', 'accept-ranges': 'none' } })],
       // A stall: a cut could overtake the first decoded byte, and the attempt would be made afresh.
       [
