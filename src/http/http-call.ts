@@ -144,6 +144,7 @@ export class HttpCall {
     const hasKey = this.#guard._hasIdempotencyKey;
     // A server that knows the key checks preconditions only once, so this 412 is the real result.
     if (hasKey && conflict.status === 412) return conflict;
+    if (!hasKey && this._transport._conflictsAreTransient) return conflict;
     const waitMs = CONFLICT_WAITS_MS[this.#conflictWaits++];
     if (!hasKey || waitMs === undefined || !this.#mayResend(conflict)) {
       this.#stopped = true;

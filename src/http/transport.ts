@@ -73,6 +73,8 @@ export interface Transport<
    * `undefined`.
    */
   _redirectedTo(response: Result): string | undefined;
+  /** Set if the API's conflicts say nothing about an earlier send of the same request. */
+  readonly _conflictsAreTransient?: boolean;
   /** The `stream` option needs this. The `buffer` option needs either this or `_buffer`. */
   readonly _bodyAdapter?: BodyAdapter<Result>;
   /**

@@ -35,7 +35,7 @@ const MAX_BUFFERED_ITEMS = 1_000;
 export class StreamingCallBase implements StreamingCall, StreamOwner {
   readonly _canResume: boolean;
   readonly #settings: StreamSettings;
-  readonly #idle: IdleLimit;
+  readonly _idle: IdleLimit;
   /**
    * The parent call's deadline. Unlike this call's own timeouts, it still applies after the commit.
    */
@@ -51,7 +51,7 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
     this._canResume = settings._resume;
     this.#settings = settings;
     this.#deadline = root._scope?._deadline ?? Infinity;
-    this.#idle = {
+    this._idle = {
       _ms: ms,
       _expire(context) {
         policy._emit(context, { type: 'timeout', timeoutMs: ms, abandoned: undefined });
@@ -69,7 +69,7 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
     outer: CallContext,
     open: (context: CallContext) => Awaitable<Source>,
   ): Promise<CommittedStream> {
-    const segment = new Segment(outer, this.#idle);
+    const segment = new Segment(outer, this._idle);
     // A first item may take far longer than the rest, so an enclosing timeout replaces `idleMs`.
     const appliesIdleLimit = !hasDeadline(outer);
     const buffered: IteratorResult<unknown>[] = [];

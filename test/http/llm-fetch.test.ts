@@ -2,11 +2,13 @@ import { llmFetch, noOp } from 'lorikeet';
 import { describe, expect, it, vi } from 'vitest';
 import { track } from '../support/calls.js';
 import { tick, useFakeClock } from '../support/clock.js';
+import { OPENAI, retryInfo } from './llm-wires.js';
 import { drop, eventually, reply, serveInTurn } from './support.js';
 import { openResponses, slotsTaken } from './transports/support.js';
 
 const POST = { method: 'POST', body: '{}' };
 const EVENTS = { 'content-type': 'text/event-stream' };
+const JSON_TYPE = { 'content-type': 'application/json' };
 const TOKEN = 'data: {"delta":"hi"}\n\n';
 const failure = (type) => `event: error\ndata: {"type":"error","error":{"type":"${type}"}}\n\n`;
 const quick = (options?) => llmFetch({ retry: { delayMs: 0 }, ...options });
@@ -14,6 +16,102 @@ const quick = (options?) => llmFetch({ retry: { delayMs: 0 }, ...options });
 it.each([[drop], [409], [500], [529]])('repeats a POST after %o', async (step) => {
   const { url } = await serveInTurn(step, 200);
   expect(await (await quick()(url, POST)).text()).toBe('answer 2');
+});
+
+it.each([[503], [504], [drop]])('repeats a POST that gets %o and then a 409', async (step) => {
+  const { url } = await serveInTurn(step, 409, 200);
+  expect(await (await quick()(url, POST)).text()).toBe('answer 3');
+});
+
+it('passes on the last of the 409s that follow a 503', async () => {
+  const { url } = await serveInTurn(503, 409);
+  const response = await quick()(url, POST);
+  expect([response.status, await response.text()]).toEqual([409, 'answer 3']);
+});
+
+describe('a 200 with JSON', () => {
+  const failed = (code) => ({ status: 'failed', error: { code } });
+
+  async function sendsFor(body, init = POST, path = '') {
+    const text = JSON.stringify(body);
+    const { url, requests } = await serveInTurn(reply(200, JSON_TYPE, text));
+    const response = await quick({ adaptiveRateLimit: false })(url + path, init);
+    expect([response.status, await response.text()]).toEqual([200, text]);
+    return requests.length;
+  }
+
+  it.each([
+    failed('server_error'),
+    failed('rate_limit_exceeded'),
+    failed('vector_store_timeout'),
+    { error: { code: 502 } },
+    { type: 'error', error: { type: 'overloaded_error' } },
+  ])('is repeated if it is %j, and the last reaches the caller', async (body) => {
+    expect(await sendsFor(body)).toBe(3);
+  });
+
+  it.each([
+    ['a fault of the request', failed('invalid_prompt')],
+    ['spent credit', failed('insufficient_quota')],
+    ['an unknown error', failed('no_such_voice')],
+    ['an answer', { status: 'completed', error: null }],
+    ['an answer beside an error', { choices: [{}], error: { code: 502 } }],
+    ['a long answer', { data: 'x'.repeat(2_000_000) }],
+    ['a stored job', failed('server_error'), {}],
+    ['a job that is to be cancelled', failed('server_error'), POST, '/responses/a/cancel'],
+  ])('is not repeated if it holds %s', async (_name, body, init?, path?) => {
+    expect(await sendsFor(body, init, path)).toBe(1);
+  });
+
+  it('is repeated with the body of a Request', async () => {
+    const first = reply(200, JSON_TYPE, JSON.stringify(failed('server_error')));
+    const { url, requests } = await serveInTurn(first, 200);
+    expect(await (await quick()(new Request(url, POST))).text()).toBe('answer 2');
+    expect(`${requests[1].body}`).toBe(POST.body);
+  });
+});
+
+describe('a fetch whose responses have no body stream', () => {
+  /** Like the `Response` of whatwg-fetch, which React Native uses. */
+  class WholeResponse {
+    #text;
+    constructor(text, { status = 200, headers = {} }) {
+      this.#text = text ?? '';
+      Object.assign(this, {
+        status,
+        ok: status < 300,
+        statusText: '',
+        headers: new Headers(headers),
+      });
+    }
+    text = async () => this.#text;
+    arrayBuffer = async () => Buffer.from(this.#text);
+  }
+  const answer = [200, JSON_TYPE, '{"text":"hi"}'];
+  const { opening, token, closing } = OPENAI;
+  const whole = [200, EVENTS, opening + token('a') + closing];
+
+  it.each([
+    ['gives JSON', [answer]],
+    ['gives text', [[200, {}, 'hi']]],
+    ['gives events', [whole]],
+    ['gives spent credit at once', [[429, JSON_TYPE, '{"error":{"code":"insufficient_quota"}}']]],
+    ['repeats a 503', [[503, {}, ''], answer]],
+    ['repeats a failed job', [[200, JSON_TYPE, '{"error":{"code":"server_error"}}'], answer]],
+    ['repeats half an answer', [[200, EVENTS, opening + token('a')], whole]],
+  ])('%s', async (_name, steps) => {
+    vi.stubGlobal('Response', WholeResponse);
+    vi.stubGlobal('ReadableStream', undefined);
+    vi.stubGlobal('TextDecoder', undefined);
+    let sends = 0;
+    const fetch = async () => {
+      const [status, headers, text] = steps[sends++];
+      return new WholeResponse(text, { status, headers });
+    };
+    const response = await quick({ fetch })('https://api.test/', POST);
+    const [status, , text] = steps.at(-1);
+    expect([response.status, await response.text(), sends]).toEqual([status, text, steps.length]);
+  });
 });
 
 it('does not repeat a 429 for credit that is spent', async () => {
@@ -132,6 +230,41 @@ describe('in time', () => {
     const text = track(call.value.text());
     await tick(3_000);
     expect(text.value).toBe('slow down');
+  });
+
+  it.each([
+    ['a 429', () => Response.json(retryInfo('7s'), { status: 429 }), 7_000],
+    ['a 429 in a list', () => Response.json([retryInfo('2.5s')], { status: 429 }), 2_500],
+    ['a 503', () => Response.json(retryInfo('7s'), { status: 503 }), 7_000],
+    [
+      'an event',
+      () => new Response(`data: ${JSON.stringify(retryInfo('7s'))}\n\n`, { headers: EVENTS }),
+      7_000,
+    ],
+    [
+      'a 429, unless a header says otherwise',
+      () => Response.json(retryInfo('7s'), { status: 429, headers: { 'retry-after': '3' } }),
+      3_000,
+    ],
+  ])("waits as asked by Google's RetryInfo in %s", async (_name, first, dueMs) => {
+    const fetch = vi.fn(async () => new Response('done')).mockResolvedValueOnce(first());
+    const call = track(llmFetch({ fetch })('https://api.test/', POST));
+    await tick(dueMs - 1);
+    expect(fetch).toHaveBeenCalledOnce();
+    await tick(1_000);
+    expect(await call.value.text()).toBe('done');
+  });
+
+  it.each([
+    ['a list', '[{"text":"a"}', 0],
+    ['one value after another', '{"text":"a"}\n{"text":', 0],
+    ['white space', '\n', 10_000],
+  ])('passes on JSON that goes on, and begins with %s', async (_name, start, heldMs) => {
+    const body = new ReadableStream({ start: (source) => source.enqueue(Buffer.from(start)) });
+    const fetch = async () => new Response(body, { headers: JSON_TYPE });
+    const call = track(llmFetch({ fetch })('https://api.test/', POST));
+    await tick(heldMs);
+    expect(`${Buffer.from((await call.value.body.getReader().read()).value)}`).toBe(start);
   });
 
   it('waits nine minutes for a response', async () => {

@@ -47,7 +47,7 @@ interface ApiHooks {
   /** Sees each request before any policy does. */
   _prepare(request: FetchRequest, maxBufferBytes: number): void;
   /** Sees each response inside its attempt, and may replace it or fail the attempt. */
-  _inspect(response: Response): Promise<Response>;
+  _Transport: typeof FetchTransport;
   /**
    * Gets the error that a call ended with, and either returns a response in its place or throws.
    */
@@ -62,12 +62,10 @@ export function makeFetch(
   const original = globalThis.fetch;
   // fetch is called with no `this`, as browsers and workerd require. If the user has replaced the
   // global fetch with this resilient one, the original is used, so that it does not call itself.
-  const plain: Fetch = (input, init) =>
+  const send: Fetch = (input, init) =>
     (custom ?? (fetch === resilient ? original : fetch))(input, init);
-  const send: Fetch = hooks
-    ? async (input, init) => hooks._inspect(await plain(input, init))
-    : plain;
-  const client = new HttpClient(new FetchTransport(name, send), options, { fetch: FUNCTION });
+  const Transport = hooks?._Transport ?? FetchTransport;
+  const client = new HttpClient(new Transport(name, send), options, { fetch: FUNCTION });
   const custom = options.fetch;
 
   function resilient(

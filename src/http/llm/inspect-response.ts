@@ -1,150 +1,118 @@
 // Model APIs report some failures only in the body. A 429 may mean that the account is out of
-// credit, and a 200 event stream may begin with an error. This file peeks at the start of those
+// credit, and a 200 may hold an error in place of an answer. This file peeks at the start of those
 // bodies, so that policies see such failures for what they are.
-import { getProperty, ignore, isObject, type Outcome } from '../../engine/index.js';
-import { copyResponse } from '../../faults/response-copy.js';
-import { responseInfoOf } from '../../faults/response-info.js';
-import { retryAfterOf } from '../../faults/retry-after.js';
-import { hasRateLimitLabel, isLabelled } from '../../faults/status.js';
-import { peekBody } from './peek-body.js';
+import { FAIL_OVER_HEADER } from '../../compose/failover/ruling-out.js';
+import { getProperty, isObject, returned, type CallContext } from '../../engine/index.js';
+import { isOutOfCredit } from '../../faults/out-of-credit.js';
+import { canCopy } from '../../faults/response-copy.js';
+import { isTransientStatus } from '../../faults/status.js';
+import { isRateLimited } from '../../faults/throttling.js';
+import { AnswerProgress } from './answer-progress.js';
+import { addRetryHeaders, failedAttempt } from './failed-attempt.js';
+import { holdLimitMs, idleLimitOf } from './hold-limit.js';
+import { JsonStart } from './json-start.js';
+import { canPeek, peekBody } from './peek-body.js';
+import { errorInBody, statusFor } from './provider-errors.js';
 
-/** The account is out of credit, so waiting will not help. OpenAI reports this with a 429. */
-const OUT_OF_CREDIT_LABELS = [
-  'insufficient_quota',
-  'billing_hard_limit_reached',
-  'billing_not_active',
-];
-
-/** The request itself is at fault, so a retry would fail in the same way. */
-const PERMANENT_ERROR_LABELS = [
-  'authentication_error',
-  'billing_error',
-  'content_filter',
-  'context_length_exceeded',
-  'invalid_prompt',
-  'invalid_request_error',
-  'not_found_error',
-  'permission_error',
-  'request_too_large',
-];
+/** The send that a response answers. */
+export interface Exchange {
+  readonly _context: CallContext;
+  readonly _method: string;
+  readonly _path: string;
+  readonly _sentAt: number;
+  /** Whether a failover sent the request to another origin than its own. */
+  readonly _wasMoved: boolean;
+}
 
 /**
- * Matches the start of an event stream. A body that has that content type but some other syntax is
- * passed on unchanged.
+ * How long to wait for the body of a failing status. Its headers say when to retry, and a stalled
+ * body must not delay them for long.
  */
-const EVENT_SYNTAX = /^\s*($|:|data|event|id|retry)/;
+const MAX_ERROR_BODY_WAIT_MS = 1_000;
 
 /**
- * How long to wait for a 429's body. Its headers say when to retry, and a stalled body must not
- * delay them for long.
+ * How long to wait for a failed stream to end. If this was the last attempt, the SDK may need what
+ * follows the error, such as the rest of its line break or a closing event.
  */
-const MAX_REFUSAL_BODY_WAIT_MS = 1_000;
+const MAX_WAIT_AFTER_ERROR_MS = 50;
 
-interface ServerEvent {
-  readonly _name: string | undefined;
-  readonly _data: string;
-}
-
-function parseJson(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
-}
-
-/** The first complete event in `text`. Comments and pings are keep-alives, and are skipped. */
-function firstEventIn(text: string): ServerEvent | undefined {
-  for (const block of text.replace(/\r\n?/g, '\n').split('\n\n').slice(0, -1)) {
-    const field = (name: string): string[] =>
-      block
-        .split('\n')
-        .filter((line) => line.startsWith(`${name}:`))
-        .map((line) => line.slice(name.length + 1).trim());
-    const [name, data] = [field('event').at(-1), field('data')];
-    if (data.length && name !== 'ping') return { _name: name, _data: data.join('\n') };
-  }
-  return undefined;
-}
-
-function errorIn({ _name: name, _data: text }: ServerEvent): unknown {
-  const data = parseJson(text);
-  const inner = getProperty(data, 'error');
-  if (inner) return inner;
-  return name === 'error' || getProperty(data, 'type') === 'error' ? (data ?? {}) : undefined;
-}
-
-/** The status that the error would have had, if the stream had not begun. */
-function statusFor(error: unknown): number {
-  const code = Number(getProperty(error, 'code'));
-  if (code >= 400 && code < 600) return code;
-  if (isLabelled(error, OUT_OF_CREDIT_LABELS) || isLabelled(error, PERMANENT_ERROR_LABELS))
-    return 400;
-  return hasRateLimitLabel(error) ? 429 : 500;
-}
-
-/** For each error that `inspectEvents` throws, the response that caused it. */
-const responsesByError = new WeakMap<object, Response>();
+/** A stream that has sent this much without beginning an event is passed on. */
+const MAX_BYTES_BEFORE_EVENT = 65_536;
 
 /** Returns the response to use, or throws if its body shows that the attempt failed. */
-export async function inspectResponse(response: Response): Promise<Response> {
+export async function inspectResponse(response: Response, exchange: Exchange): Promise<Response> {
   const { status, headers } = response;
-  if (status === 429) return inspectRefusal(response);
-  const isEvents = status === 200 && /^text\/event-stream/i.test(headers.get('content-type') ?? '');
-  return isEvents ? inspectEvents(response) : response;
+  if (!canPeek(response) || !canCopy(response)) return response;
+  if (status >= 400) return inspectFailure(response, exchange);
+  if (status !== 200 || response.body === null) return response;
+  const type = headers.get('content-type') ?? '';
+  if (/^text\/event-stream/i.test(type)) return inspectEvents(response, exchange);
+  // A GET gives the state of a stored job, and so does a request to cancel one.
+  const runsJob = exchange._method === 'POST' && !exchange._path.endsWith('/cancel');
+  return runsJob && /^application\/json\b/i.test(type) ? inspectJson(response, exchange) : response;
 }
 
-async function inspectRefusal(response: Response): Promise<Response> {
-  const peeked = await peekBody(
-    response,
-    (text) => parseJson(text) !== undefined,
-    MAX_REFUSAL_BODY_WAIT_MS,
+async function inspectFailure(response: Response, exchange: Exchange): Promise<Response> {
+  const json = new JsonStart();
+  const body = peekBody(response, exchange._context, json);
+  const maxWaitMs = Math.min(
+    MAX_ERROR_BODY_WAIT_MS,
+    holdLimitMs(exchange._context, exchange._sentAt),
   );
-  if (!peeked) return response;
-  const copy = copyResponse(response, peeked._fullBody);
-  // The OpenAI and Anthropic SDKs obey this header, and so does `handleTransientHttp`.
-  const isOutOfCredit = isLabelled(
-    getProperty(parseJson(peeked._text), 'error'),
-    OUT_OF_CREDIT_LABELS,
-  );
-  if (isOutOfCredit) copy.headers.set('x-should-retry', 'false');
+  await body._readUntil(() => json._isComplete || !json._mayBegin('{['), maxWaitMs);
+  const copy = body._toResponse();
+  addRetryHeaders(copy, errorInBody(json._take()));
+  // A backup that lacks the key or the model must not end a call that the primary can still serve.
+  const lacksAccess = copy.status >= 401 && copy.status <= 404 && !isRateLimited(returned(copy));
+  if (exchange._wasMoved && lacksAccess) copy.headers.set(FAIL_OVER_HEADER, 'true');
   return copy;
 }
 
-/**
- * Throws if the stream begins with an error event. It also throws if the stream ends with no event,
- * which an SDK would report as an empty completion.
- */
-async function inspectEvents(response: Response): Promise<Response> {
-  const peeked = await peekBody(response, (text) => !!firstEventIn(text));
-  if (!peeked) return response;
-  const event = firstEventIn(peeked._text);
-  const cause = event && errorIn(event);
-  const isEmpty = !event && peeked._ended && EVENT_SYNTAX.test(peeked._text);
-  if (!cause && !isEmpty) return copyResponse(response, peeked._fullBody);
-  peeked._fullBody.cancel().catch(ignore);
-  const failure = isEmpty
-    ? new Error('llmFetch: the stream ended before its first event')
-    : new Error('llmFetch: the stream began with an error event', { cause });
-  responsesByError.set(failure, copyResponse(response, peeked._text));
-  throw Object.assign(failure, { status: statusFor(cause), headers: response.headers });
+/** Throws if the body holds, in place of an answer, an error that another attempt may not meet. */
+async function inspectJson(response: Response, exchange: Exchange): Promise<Response> {
+  const { _context: context, _sentAt: sentAt } = exchange;
+  const json = new JsonStart();
+  const body = peekBody(response, context, json);
+  // A list is a stream of answers, which must not be held back.
+  await body._readUntil(
+    () => json._isComplete || !json._mayBegin('{'),
+    holdLimitMs(context, sentAt),
+  );
+  const answer = json._take();
+  const error = getProperty(answer, 'error');
+  const hasFailed =
+    isObject(error) &&
+    (getProperty(answer, 'status') ?? 'failed') === 'failed' &&
+    !getProperty(getProperty(answer, 'choices'), 'length');
+  if (!hasFailed || !(isTransientStatus(statusFor(error) ?? 0) || isOutOfCredit(error)))
+    return body._toResponse();
+  body._close();
+  throw failedAttempt(body._toResponse(), 'the response holds an error', error);
 }
 
 /**
- * The adaptive rate limit's `read` option. If a refusal says not to retry and names no wait,
- * sending more slowly would not help. It is ignored, so that it does not delay other callers.
+ * Holds an event stream back until its first output. Throws if it fails before that, or if it ends,
+ * which an SDK would report as an empty answer.
  */
-export function ignorePermanentRefusal(outcome: Outcome): { refused: false } | undefined {
-  const isFinal = responseInfoOf(outcome)?.header('x-should-retry') === 'false';
-  return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
-}
-
-/**
- * If the call failed with an error from `inspectEvents`, returns the response behind it, so that
- * the SDK reports the failure in its usual way. Any other error is rethrown.
- */
-export function recoverResponse(error: unknown): Response {
-  const response = isObject(error) && responsesByError.get(error);
-  if (response) return response;
-  throw error;
+async function inspectEvents(response: Response, exchange: Exchange): Promise<Response> {
+  const { _context: context, _sentAt: sentAt } = exchange;
+  const progress = new AnswerProgress(exchange._method, exchange._path);
+  const body = peekBody(response, context, progress);
+  const hasBegun = (): boolean => progress._stage !== 'no-event';
+  await body._readUntil(
+    () => hasBegun() || (body._size >= MAX_BYTES_BEFORE_EVENT && !progress._parser?._isInEvent),
+  );
+  if (progress._stage === 'preamble') {
+    const maxWaitMs = holdLimitMs(context, sentAt);
+    await body._readUntil(() => !progress._isBeforeOutput, maxWaitMs, idleLimitOf(context));
+  }
+  if (progress._stage === 'failed') {
+    await body._readUntil(() => false, MAX_WAIT_AFTER_ERROR_MS);
+    body._close();
+    throw failedAttempt(body._toResponse(), 'the stream failed before any output', progress._error);
+  }
+  if (!progress._isBeforeOutput) return body._toResponse();
+  if (body._ended) throw failedAttempt(body._toResponse(), 'the stream ended before any output');
+  if (body._failure) throw body._failure.error;
+  return body._toResponse();
 }

@@ -1,4 +1,13 @@
-import { check, checkOptions, isObject, isThenable, OBJECT } from '../../engine/index.js';
+import {
+  check,
+  checkOptions,
+  isObject,
+  isThenable,
+  OBJECT,
+  type Outcome,
+} from '../../engine/index.js';
+import { responseInfoOf } from '../../faults/response-info.js';
+import { retryAfterOf } from '../../faults/retry-after.js';
 import { handleTransientHttp } from '../../faults/transient.js';
 import { retryBudget } from '../../policies/overload/retry-budget.js';
 import { exponentialBackoff } from '../../policies/retry/backoff.js';
@@ -11,8 +20,9 @@ import type { HttpStreamOptions } from '../options.js';
 import { standardLayers } from '../standard-policy.js';
 import { STANDARD_KIND } from '../standard/layers.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
-import { ignorePermanentRefusal, inspectResponse, recoverResponse } from './inspect-response.js';
+import { recoverResponse } from './failed-attempt.js';
 import { attachModel } from './request-model.js';
+import { LlmTransport } from './transport.js';
 
 /** The options of `resilientFetch` and, unless `policy` is given, those of `standardHttpPolicy`. */
 export interface LlmFetchOptions extends ResilientFetchOptions, StandardHttpPolicyOptions {}
@@ -50,7 +60,7 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
   };
   return makeFetch('llmFetch', settings, {
     _prepare: attachModel,
-    _inspect: inspectResponse,
+    _Transport: LlmTransport,
     _recover: recoverResponse,
   });
 }
@@ -61,6 +71,15 @@ function withIdleLimit(stream: boolean | HttpStreamOptions): boolean | HttpStrea
   return isObject(stream) && !isThenable(stream)
     ? { ...stream, idleMs: stream.idleMs ?? IDLE_MS }
     : stream;
+}
+
+/**
+ * The adaptive rate limit's `read` option. If a refusal says not to retry and names no wait,
+ * sending more slowly would not help. It is ignored, so that it does not delay other callers.
+ */
+function ignorePermanentRefusal(outcome: Outcome): { refused: false } | undefined {
+  const isFinal = responseInfoOf(outcome)?.header('x-should-retry') === 'false';
+  return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
 }
 
 function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOptions['policy']> {

@@ -1,8 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { consecutiveFailures, handleInner, llmFetch, TimeoutRejectedError } from 'lorikeet';
+import {
+  consecutiveFailures,
+  failover,
+  handleInner,
+  handleTransientHttp,
+  llmFetch,
+  TimeoutRejectedError,
+} from 'lorikeet';
 import nodeFetch3 from 'node-fetch';
 import nodeFetch2 from 'node-fetch2';
+import OpenAI from 'openai';
 import { describe, expect, it } from 'vitest';
+import { GEMINI, RESPONSES, retryInfo } from '../../http/llm-wires.js';
 import { errorOf, eventually, reply, serveInTurn } from '../../http/support.js';
 import { openResponses, slotsTaken } from '../../http/transports/support.js';
 import { record } from '../../support/calls.js';
@@ -102,6 +111,49 @@ describe.each(SDKS)('%s', (_name, wire, create) => {
     await allFreed();
   });
 
+  it.each([
+    ['fails', stalling(opening + errorEvent)],
+    ['ends', reply(200, EVENTS, opening)],
+    [
+      'is cut',
+      (request, response) =>
+        response.writeHead(200, EVENTS).write(opening, () => request.socket.end()),
+    ],
+  ])('sees nothing of a stream that %s after its preamble', async (_name, step) => {
+    const { stream, requests, allFreed } = await connect(create, [step, whole]);
+    expect([await collect(stream()), requests.length]).toEqual([['a', 'b'], 2]);
+    await allFreed();
+  });
+
+  it('gets an error after half an answer that ends cleanly', async () => {
+    const steps = [reply(200, EVENTS, opening + token('a')), whole];
+    const { stream, requests, allFreed } = await connect(create, steps);
+    const error = await errorOf(collect(stream()));
+    const isEarlyEnd = handleInner(Error, ({ code }) => code === 'ERR_STREAM_PREMATURE_CLOSE');
+    expect([isEarlyEnd.matches({ threw: true, error }), requests.length]).toEqual([true, 1]);
+    await allFreed();
+  });
+
+  it('frees the slot and the socket at an abort while the preamble is held back', async () => {
+    const caller = new AbortController();
+    const abortSoon = (_request, response) =>
+      response.writeHead(200, EVENTS).write(opening, () => setTimeout(() => caller.abort(), 50));
+    const { stream, requests, allFreed } = await connect(create, [abortSoon, whole]);
+    // Some SDKs throw for an abort, and others end quietly.
+    expect(await collect(stream(caller.signal)).catch(() => [])).toEqual([]);
+    await allFreed();
+    expect(requests).toHaveLength(1);
+  });
+
+  it('is served by a backup when its credit is spent', async () => {
+    const [primary, backup] = [
+      await serveInTurn(json(spent.status, spent.body)),
+      await serveInTurn(answer),
+    ];
+    const fetch = llmFetch({ failover: { origins: [primary.url, backup.url] } });
+    expect(await create({ baseURL: primary.url, apiKey: 'dummy', fetch }).ask()).toBe('ab');
+  });
+
   it('sees nothing of a stream that ends before its first event', async () => {
     const { stream, requests, allFreed } = await connect(create, [reply(200, EVENTS, ''), whole]);
     expect([await collect(stream()), requests.length]).toEqual([['a', 'b'], 2]);
@@ -110,6 +162,7 @@ describe.each(SDKS)('%s', (_name, wire, create) => {
 
   it.each([
     ['opens every stream', errorEvent, 3],
+    ['follows every preamble', opening + errorEvent, 3],
     ['follows a token', opening + token('a') + errorEvent, 1],
   ])('reports an error event that %s', async (_when, body, sends) => {
     const { stream, requests, allFreed } = await connect(create, [reply(200, EVENTS, body)]);
@@ -127,11 +180,49 @@ describe.each(SDKS)('%s', (_name, wire, create) => {
     expect((await tokens.next()).value).toBe('a');
     const rest = collect(tokens);
     caller.abort();
-    // As with bare fetch, each SDK ends its stream quietly.
-    expect(await rest).toEqual([]);
+    // As with bare fetch, Gemini's SDK throws, and the others end their streams quietly.
+    if (wire === GEMINI) expect((await errorOf(rest)).name).toBe('AbortError');
+    else expect(await rest).toEqual([]);
     await allFreed();
     expect([await ask(), requests.length]).toEqual(['ab', 2]);
   });
+});
+
+// Gemini's SDK drops a response's headers, and its errors have no mark for spent credit.
+it.each(SDKS.filter(([, wire]) => wire !== GEMINI))(
+  'a failover among clients of %s leaves one whose credit is spent',
+  async (_name, { spent, answer }, create) => {
+    const targets = [
+      await connect(create, [json(spent.status, spent.body)]),
+      await connect(create, [json(200, answer('ab'))]),
+    ];
+    const policy = failover({ targets, handle: handleTransientHttp() });
+    expect(await policy.execute((context) => policy.targetOf(context).ask())).toBe('ab');
+  },
+);
+
+const clientFor = (wire) => SDKS.find((sdk) => sdk[1] === wire)[2];
+
+it("Gemini's SDK waits as the body of a 429 asks", async () => {
+  const steps = [json(429, retryInfo('0.2s')), json(200, GEMINI.answer('ab'))];
+  const { ask, events } = await connect(clientFor(GEMINI), steps);
+  expect(await ask()).toBe('ab');
+  expect(events.find(({ type }) => type === 'retry').delayMs).toBe(200);
+});
+
+it('a response that failed is made again, and a stored one is only fetched', async () => {
+  const failed = json(200, {
+    object: 'response',
+    status: 'failed',
+    error: { code: 'server_error' },
+    output: [],
+  });
+  const { url, requests } = await serveInTurn(failed, failed, json(200, RESPONSES.answer('ab')));
+  const fetch = llmFetch({ retry: { delayMs: 0 } });
+  const { responses } = new OpenAI({ baseURL: url, apiKey: 'dummy', fetch, maxRetries: 0 });
+  expect((await responses.retrieve('a')).status).toBe('failed');
+  expect((await responses.create({ model: 'local', input: 'Hello' })).output_text).toBe('ab');
+  expect(requests.map(({ method }) => method)).toEqual(['GET', 'POST', 'POST']);
 });
 
 describe.each([

@@ -1,49 +1,11 @@
-// Each model SDK behind one face, and what its provider puts on the wire.
+// Each model SDK behind one face.
 import { createAnthropic } from '@ai-sdk/anthropic';
 import { createOpenAI } from '@ai-sdk/openai';
 import Anthropic from '@anthropic-ai/sdk';
+import { GoogleGenAI } from '@google/genai';
 import { generateText, streamText } from 'ai';
 import OpenAI from 'openai';
-
-const data = (payload) => `data: ${JSON.stringify(payload)}\n\n`;
-const event = (payload) => `event: ${payload.type}\n${data(payload)}`;
-const chunk = (choice) => data({ id: 'a', choices: [{ index: 0, ...choice }] });
-const usage = { input_tokens: 1, output_tokens: 1 };
-const message = { id: 'a', type: 'message', role: 'assistant', model: 'local', usage };
-
-const OPENAI = {
-  answer: (content) => ({
-    choices: [{ index: 0, message: { role: 'assistant', content }, finish_reason: 'stop' }],
-  }),
-  opening: chunk({ delta: { role: 'assistant' } }),
-  token: (content) => chunk({ delta: { content } }),
-  closing: `${chunk({ delta: {}, finish_reason: 'stop' })}data: [DONE]\n\n`,
-  errorEvent: data({ error: { type: 'server_error', message: 'Overloaded' } }),
-  spent: {
-    status: 429,
-    body: {
-      error: { type: 'insufficient_quota', code: 'insufficient_quota', message: 'No credit' },
-    },
-  },
-};
-
-const ANTHROPIC = {
-  answer: (text) => ({ ...message, content: [{ type: 'text', text }], stop_reason: 'end_turn' }),
-  opening:
-    event({ type: 'message_start', message: { ...message, content: [] } }) +
-    event({ type: 'content_block_start', index: 0, content_block: { type: 'text', text: '' } }),
-  token: (text) =>
-    event({ type: 'content_block_delta', index: 0, delta: { type: 'text_delta', text } }),
-  closing:
-    event({ type: 'content_block_stop', index: 0 }) +
-    event({ type: 'message_delta', delta: { stop_reason: 'end_turn' }, usage }) +
-    event({ type: 'message_stop' }),
-  errorEvent: event({ type: 'error', error: { type: 'overloaded_error', message: 'Overloaded' } }),
-  spent: {
-    status: 402,
-    body: { type: 'error', error: { type: 'billing_error', message: 'No credit' } },
-  },
-};
+import { ANTHROPIC, GEMINI, OPENAI, RESPONSES } from '../../http/llm-wires.js';
 
 const request = { model: 'local', max_tokens: 9, messages: [{ role: 'user', content: 'Hello' }] };
 
@@ -54,6 +16,38 @@ function openai(settings) {
     async *stream(signal) {
       for await (const each of await completions.create({ ...request, stream: true }, { signal })) {
         if (each.choices[0].delta.content) yield each.choices[0].delta.content;
+      }
+    },
+  };
+}
+
+function responses(settings) {
+  const api = new OpenAI({ ...settings, maxRetries: 0 }).responses;
+  const body = { model: 'local', input: 'Hello' };
+  return {
+    ask: async () => (await api.create(body)).output_text,
+    async *stream(signal) {
+      for await (const each of await api.create({ ...body, stream: true }, { signal })) {
+        // This SDK hands the event to its caller, and does not throw.
+        if (each.type === 'response.failed') throw new Error(each.response.error.message);
+        if (each.type === 'response.output_text.delta') yield each.delta;
+      }
+    },
+  };
+}
+
+function gemini({ baseURL, apiKey, fetch }) {
+  const httpOptions = { baseUrl: baseURL, fetch };
+  const { models } = new GoogleGenAI({ apiKey, vertexai: false, httpOptions });
+  const body = { model: 'local', contents: 'Hello' };
+  return {
+    ask: async () => (await models.generateContent(body)).text,
+    async *stream(abortSignal) {
+      for await (const each of await models.generateContentStream({
+        ...body,
+        config: { abortSignal },
+      })) {
+        if (each.text) yield each.text;
       }
     },
   };
@@ -91,4 +85,7 @@ export const SDKS = [
   ['@anthropic-ai/sdk', ANTHROPIC, anthropic],
   ['ai with OpenAI', OPENAI, (settings) => vercel(createOpenAI(settings).chat('local'))],
   ['ai with Anthropic', ANTHROPIC, (settings) => vercel(createAnthropic(settings)('local'))],
+  ["openai's Responses", RESPONSES, responses],
+  ['ai with Responses', RESPONSES, (settings) => vercel(createOpenAI(settings).responses('local'))],
+  ['@google/genai', GEMINI, gemini],
 ];
