@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Worker } from 'node:worker_threads';
 import { connect } from 'node:net';
 import { bulkhead, executeStream, noOp, timeout, TimeoutRejectedError } from 'lorikeet';
@@ -31,7 +32,6 @@ async function answeredInAStall() {
   // From this phase of the loop, timers come before the next read.
   await new Promise(setImmediate);
   return {
-    socket,
     ask: () => (socket.write('ok'), once(socket, 'data').then(String)),
     stall: () => (Atomics.wait(answered, 0, 0, 5_000), block(200)),
   };
@@ -52,28 +52,32 @@ it('a slot that such an answer frees beats maxWaitMs', async () => {
   expect(await calls).toEqual(['ok', 'next']);
 });
 
-/** Stalls again from a timer, so that no socket is read between the late timer and its grace. */
-const stallAgainAfter = (ms) => setTimeout(block, ms, 300);
+/** Work that takes a few turns of the loop, and meets a second stall during its grace period. */
+async function stalledTwice() {
+  setTimeout(() => (block(200), setTimeout(block, 0, 300)), 1);
+  for (const ms of [5, 1, 1]) await sleep(ms);
+  return 'ok';
+}
 
 it('an answer beats the timeout though a second stall takes the grace period', async () => {
-  const { ask, stall } = await answeredInAStall();
-  const call = timeout(100).execute(ask);
-  stallAgainAfter(101);
-  stall();
-  expect(await call).toBe('ok');
+  expect(await timeout(100).execute(stalledTwice)).toBe('ok');
 });
 
-it.each([
-  ['before the next item is read', () => stallAgainAfter(110)],
-  ['in the wait for a later item', (socket) => socket.once('data', () => setImmediate(block, 300))],
-])('a steady source is not idle, though the loop stalls again %s', async (_name, stallAgain) => {
-  const { ask, stall, socket } = await answeredInAStall();
+it('a source is not idle though a second stall takes the grace period', async () => {
   async function* source() {
     yield 'first';
-    const answer = ask();
-    stallAgain(socket);
+    yield await stalledTwice();
+  }
+  expect(await collect(executeStream(noOp(), source, { idleMs: 100 }))).toEqual(['first', 'ok']);
+});
+
+it('a source is not idle though a second stall falls in the wait for its next item', async () => {
+  const { ask, stall } = await answeredInAStall();
+  async function* source() {
+    yield 'first';
     setImmediate(stall);
-    yield await answer;
+    yield await ask();
+    setImmediate(block, 300);
     yield await ask();
   }
   const items = await collect(executeStream(noOp(), source, { idleMs: 100 }));
