@@ -36,6 +36,7 @@ async function utf8TextOf(response: Response): Promise<string> {
 /** A new response like `head`, with this body. */
 export function copyResponse(head: ResponseHead, body: BodyInit | null): Response {
   const { status, statusText, headers, url, redirected, type = 'default' } = head;
+  const isReadAsLatin1 = typeof body !== 'string' && !('body' in Response.prototype);
   // The constructor cannot set these, and the built-in clone() would lose them.
   const label = (response: Response): Response =>
     Object.defineProperties(response, {
@@ -44,7 +45,7 @@ export function copyResponse(head: ResponseHead, body: BodyInit | null): Respons
       type: { value: type },
       statusText: { value: statusText },
       clone: { value: () => label(Response.prototype.clone.call(response)) },
-      ...(!('body' in Response.prototype) && { text: { value: () => utf8TextOf(response) } }),
+      ...(isReadAsLatin1 && { text: { value: () => utf8TextOf(response) } }),
     });
   const bodiless = [204, 205, 304].includes(status);
   const init = { status, statusText: UNSENDABLE.test(statusText) ? '' : statusText, headers };

@@ -1,6 +1,6 @@
 // What whatwg-fetch does differently from a native fetch.
 import './whatwg-fetch.js';
-import { cache, fallback, hedge, httpCacheKey, resilientFetch } from 'lorikeet';
+import { cache, fallback, hedge, httpCacheKey, llmFetch, resilientFetch } from 'lorikeet';
 import { describe, expect, it } from 'vitest';
 import { drop, hang, quickFetch, reply, serveInTurn } from '../http/support.js';
 
@@ -126,4 +126,29 @@ describe('a response that is copied', () => {
 it('the stream option is refused by name', async () => {
   const { url } = await serveInTurn(200);
   await expect(quickFetch({ stream: true })(url)).rejects.toThrow('stream needs a fetch whose');
+});
+
+describe('llmFetch', () => {
+  const json = (status, body) =>
+    reply(status, { 'content-type': 'application/json' }, JSON.stringify(body));
+  const ask = (url) => llmFetch({ retry: { delayMs: 0 } })(url, { method: 'POST', body: '{}' });
+
+  it('gives JSON, after a 503 and a job that failed', async () => {
+    const failed = json(200, { status: 'failed', error: { code: 'server_error' } });
+    const { url } = await serveInTurn(503, failed, json(200, { text: 'Ã©' }));
+    expect(await (await ask(url)).json()).toEqual({ text: 'Ã©' });
+  });
+
+  it('gives spent credit at once', async () => {
+    const body = { error: { code: 'insufficient_quota' } };
+    const { url, requests } = await serveInTurn(json(429, body));
+    expect([await (await ask(url)).json(), requests.length]).toEqual([body, 1]);
+  });
+
+  it('gives audio as it came', async () => {
+    const { url } = await serveInTurn(
+      reply(200, { 'content-type': 'audio/mpeg' }, Buffer.from([0, 255])),
+    );
+    expect([...new Uint8Array(await (await ask(url)).arrayBuffer())]).toEqual([0, 255]);
+  });
 });

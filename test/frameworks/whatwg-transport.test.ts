@@ -14,7 +14,7 @@ const NOT_APPLICABLE = {
     'with stream > a',
     'with stream > one call can ask for it',
     'with resume >',
-    'a download goes on from another origin',
+    'with failover > a download',
     'no slot taken, with {"stream":true}',
   ],
   'it gives no response until the whole body has come, and this body never ends': [

@@ -84,7 +84,9 @@ describe('a fetch whose responses have no body stream', () => {
         headers: new Headers(headers),
       });
     }
-    text = async () => this.#text;
+    async text() {
+      return this.#text;
+    }
     arrayBuffer = async () => Buffer.from(this.#text);
   }
   const answer = [200, JSON_TYPE, '{"text":"hi"}'];

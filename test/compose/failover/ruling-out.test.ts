@@ -1,6 +1,7 @@
 import {
   consecutiveFailures,
   handle,
+  handleTransient,
   handleTransientHttp,
   RateLimitRejectedError,
   retry,
@@ -23,6 +24,7 @@ const targets = ['a', 'b'];
 
 test.each([
   ['handleTransientHttp()', handleTransientHttp(), fails(503, NO_RETRY), 'ab'],
+  ['handleTransient()', handleTransient(), fails(503, NO_RETRY), 'ab'],
   ['a matcher built on it', handleTransientHttp().or(RangeError), fails(429, NO_RETRY), 'ab'],
   ['it, and spent credit', handleTransientHttp(), fails(402, { type: 'billing_error' }), 'ab'],
   ['it, and a declined card', handleTransientHttp(), fails(402, NO_RETRY), 'a'],
