@@ -10,10 +10,13 @@ import {
 
 type Pair = readonly [name: string, value: unknown];
 
+const textOfValue = (value: unknown): string =>
+  ArrayBuffer.isView(value) ? decodeLatin1(value as Uint8Array) : String(value);
+
 function pairsFromFlatList(flat: readonly unknown[]): Pair[] {
   const pairs: Pair[] = [];
   for (let i = 0; i < flat.length; i += 2) {
-    pairs.push([decodeLatin1(flat[i] as Uint8Array | string), flat[i + 1]]);
+    pairs.push([textOfValue(flat[i]), flat[i + 1]]);
   }
   return pairs;
 }
@@ -65,9 +68,6 @@ export function areMalformed(headers: unknown): boolean {
   if (headers instanceof Set || (Array.isArray(headers) && headers.length % 2)) return true;
   return pairsOf(headers).some(([, value]) => [value].flat().some(isObject));
 }
-
-const textOfValue = (value: unknown): string =>
-  ArrayBuffer.isView(value) ? decodeLatin1(value as Uint8Array) : String(value);
 
 /** undici leaves out a header that is `undefined`, and sends `null` as an empty one. */
 export const valuesOf = (value: unknown): string[] =>

@@ -32,6 +32,7 @@ const HEADERS = {
   'a Map with a number for a name': () => new Map([[1, 'a']]),
   'pairs that repeat a name': () => ['1', undefined, '2'].map((value) => ['a', value]).values(),
   'pairs that repeat Host': () => ['a', 'b'].map((value) => ['host', value]).values(),
+  'a list with a number for a name': () => [1, 'a'],
   'a list of pairs': () => Object.entries({ a: 'b', c: 'd' }),
   'values that are no strings': () => ({ a: 1, b: null, c: undefined, d: true, e: [] }),
   'no prototype': () => Object.assign(Object.create(null), { a: 'b' }),
@@ -102,7 +103,7 @@ const SIGNALS = {
 };
 
 /** Compares `request`, `stream`, `pipeline` and `fetch`. */
-export function describeOddCalls({ undici, compare, shown }) {
+export function describeOddCalls({ undici, major, compare, shown }) {
   async function request(dispatcher, options) {
     const { body, context, ...response } = await dispatcher.request(options);
     const read = await body.text().catch(shown);
@@ -186,6 +187,16 @@ export function describeOddCalls({ undici, compare, shown }) {
         return [status, statusText, redirected, [...headers], read];
       }));
   });
+
+  // Node's fetch cannot use a dispatcher of undici 8 directly.
+  if (major < 8) {
+    it("Node's fetch gets each Set-Cookie apart", async () => {
+      const { value } = await compare(async (dispatcher, { url }) =>
+        (await fetch(`${url}/cookies`, { dispatcher })).headers.getSetCookie(),
+      );
+      expect(value).toEqual(['a=1', 'b=2']);
+    });
+  }
 
   const sink = () => new Writable({ write: (_chunk, _encoding, done) => done() });
   const CALLS = {
