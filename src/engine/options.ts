@@ -48,8 +48,8 @@ export function objectWithMethod(allowed: string, method: (value: never) => unkn
 const isPromise = (value: unknown): boolean => isThenable(value) && !Object.hasOwn(value, 'then');
 
 /**
- * Marks a function that makes a backoff or a policy, so that `CALLBACK` can refuse it where the user
- * forgot to call it.
+ * Marks a function that makes a backoff or a policy, so that `CALLBACK` can refuse it where the
+ * user forgot to call it.
  */
 export const factory = <Make extends object>(make: Make): Make =>
   Object.assign(make, { _isFactory: true });
@@ -59,8 +59,8 @@ const isFactory = (value: unknown): boolean => getProperty(value, '_isFactory') 
 export const ANYTHING: Rule = ['anything', () => true];
 export const FUNCTION: Rule = ['a function', isFunction];
 /**
- * A function that gives a wait or a policy. A factory would pass for one, and then throw whenever it
- * was used, which for a backoff is in the first outage.
+ * A function that gives a wait or a policy. A factory would pass for one, and then throw whenever
+ * it was used, which for a backoff is in the first outage.
  */
 export const CALLBACK: Rule = ['a function', (value) => isFunction(value) && !isFactory(value)];
 export const STRING: Rule = ['a string', (value) => typeof value === 'string'];

@@ -20,7 +20,7 @@ export const canCopy = ({ status }: ResponseHead): boolean => status >= 200 && s
 const UNSENDABLE = /[^\t -~\x80-\xff]/;
 
 /**
- * whatwg-fetch, whose responses have no `body`, reads a response that was made from bytes as Latin-1.
+ * whatwg-fetch, whose responses have no `body`, reads one that was made from bytes as Latin-1.
  * Its `json()` calls `text()`. This does without `TextDecoder`, which React Native may lack.
  */
 async function utf8TextOf(response: Response): Promise<string> {

@@ -10,7 +10,7 @@ import { outgoingRequestOf, type OutgoingRequest } from './request.js';
 const PERSONAL_HEADER =
   /auth|cookie|token|key|secret|session|signature|credential|jwt|^range$|^if-/;
 
-/** The safe methods, other than GET and HEAD. Any method that is not known to be safe is a write. */
+/** The safe methods, other than GET and HEAD. A method not known to be safe is a write. */
 const SAFE_METHOD = /^(OPTIONS|TRACE|QUERY|PROPFIND|REPORT|SEARCH)$/;
 
 const URL_WITH_CREDENTIALS = /^[^/]*\/\/[^/]*@/;

@@ -152,3 +152,15 @@ describe('llmFetch', () => {
     expect([...new Uint8Array(await (await ask(url)).arrayBuffer())]).toEqual([0, 255]);
   });
 });
+
+it('llmFetch retries a Request with a body', async () => {
+  const json = { 'content-type': 'application/json' };
+  const { url, requests } = await serveInTurn(
+    reply(429, json, '{"error":{"type":"rate_limit_error"}}'),
+    reply(200, json, '{"text":"kākā"}'),
+  );
+  const body = '{"model":"m"}';
+  const api = llmFetch({ retry: { delayMs: 0 } });
+  const response = await api(new Request(url, { method: 'POST', headers: json, body }));
+  expect([await response.json(), bodiesOf(requests)]).toEqual([{ text: 'kākā' }, [body, body]]);
+});

@@ -10,7 +10,7 @@ const MAX_ACCEPTS_PER_URL = 20;
 /** By URL. In the map and in each set, the least recently used comes first. */
 const acceptsByUrl = new Map<string, Set<string>>();
 
-/** The end of a key. `Headers` gives names in lower case and in order, and no line break in a value. */
+/** The end of a key. `Headers` gives sorted, lower-case names, and values with no line break. */
 function acceptsIn(headers: Headers): string {
   let accepts = '';
   for (const [name, value] of headers) if (isAccept(name)) accepts += `\n${name}: ${value}`;

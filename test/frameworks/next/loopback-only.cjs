@@ -1,4 +1,4 @@
-// Preloaded into each of Next's processes. It refuses and reports any connection beyond this machine.
+// Preloaded into each of Next's processes. It refuses and reports any connection but to loopback.
 const { Socket } = require('node:net');
 
 const { connect } = Socket.prototype;
