@@ -5,7 +5,7 @@ import { printTable } from './report.js';
 
 /**
  * Each file in scenarios/ exports a function of its own name. It may also export `realTime` if it
- * uses real sockets, or `onRequest` if it is to run only when named.
+ * uses real sockets, `onRequest` if it is to run only when named, or a `defaultSeed` of its own.
  */
 const SCENARIOS = {};
 for (const file of (await readdir(new URL('scenarios/', import.meta.url))).sort()) {
@@ -34,8 +34,10 @@ if (!Number.isInteger(seed) || !names.every((name) => Object.hasOwn(SCENARIOS, n
 
 const verdicts = [];
 for (const name of names) {
-  const { title, rows, targets = [], chart } = await SCENARIOS[name][camelCase(name)](seed);
-  console.log(`${title}\n`);
+  const { defaultSeed = seed, [camelCase(name)]: run } = SCENARIOS[name];
+  const ownSeed = values.seed === undefined ? defaultSeed : seed;
+  const { title, rows, targets = [], chart } = await run(ownSeed);
+  console.log(`${title}${ownSeed === seed ? '' : `, with seed ${ownSeed}`}\n`);
   printTable(rows);
   console.log();
   for (const { text, met } of targets) console.log(`  ${met ? 'met   ' : 'MISSED'}  ${text}`);
@@ -47,7 +49,5 @@ for (const name of names) {
   }
 }
 if (verdicts.length)
-  console.log(
-    `${verdicts.filter(Boolean).length} of ${verdicts.length} targets met with seed ${seed}.`,
-  );
+  console.log(`${verdicts.filter(Boolean).length} of ${verdicts.length} targets met.`);
 if (verdicts.includes(false)) process.exitCode = 1;

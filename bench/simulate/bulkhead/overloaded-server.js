@@ -1,5 +1,5 @@
 // A server that is offered more than it can serve.
-import { adaptiveBulkhead, executeStream, timeout, wrap } from '../../../dist/index.js';
+import { adaptiveBulkhead, bulkhead, executeStream, timeout, wrap } from '../../../dist/index.js';
 import { onVirtualClock } from '../clock.js';
 import { quantile } from '../measure.js';
 import { LATENCIES } from '../mix.js';
@@ -137,4 +137,19 @@ export function playOverload(story, create = adaptiveBulkhead) {
       slowdown: quantile(latencies, 0.99) / unloadedP99,
     };
   });
+}
+
+/**
+ * The goodput of the best of several fixed limits, each in force from the first call. It shows what
+ * a client could get that knew the server's capacity in advance.
+ */
+export async function playWithHindsight(story) {
+  const { workers, networkMs, meanMs, clients = 1 } = story;
+  const enough = (workers * (1 + networkMs / meanMs)) / clients;
+  const limits = new Set([0.8, 1, 1.25].map((share) => Math.max(1, Math.round(share * enough))));
+  let best = 0;
+  for (const limit of limits) {
+    best = Math.max(best, (await playOverload(story, () => bulkhead({ limit }))).goodput);
+  }
+  return best;
 }

@@ -1,8 +1,10 @@
 import { longStreams, SLOWDOWNS } from '../bulkhead/cases.js';
-import { scenarioSeeds } from '../bulkhead/draw.js';
+import { HELD_OUT_SEED, scenarioSeeds } from '../bulkhead/draw.js';
 import { describeHealthy, drawHealthy, playHealthy } from '../bulkhead/healthy-server.js';
 import { quantile } from '../measure.js';
 import { atMost, percent, whole } from '../report.js';
+
+export const defaultSeed = HELD_OUT_SEED;
 
 const DRAWS = 60;
 const CASE_SEEDS = 5;

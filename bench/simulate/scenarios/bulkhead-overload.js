@@ -1,8 +1,15 @@
 import { thrashing } from '../bulkhead/cases.js';
-import { scenarioSeeds } from '../bulkhead/draw.js';
-import { describeOverload, drawOverload, playOverload } from '../bulkhead/overloaded-server.js';
+import { HELD_OUT_SEED, scenarioSeeds } from '../bulkhead/draw.js';
+import {
+  describeOverload,
+  drawOverload,
+  playOverload,
+  playWithHindsight,
+} from '../bulkhead/overloaded-server.js';
 import { quantile } from '../measure.js';
 import { atLeast, atMost, percent, times, whole } from '../report.js';
+
+export const defaultSeed = HELD_OUT_SEED;
 
 const DRAWS = 60;
 const CASE_SEEDS = 5;
@@ -13,7 +20,8 @@ async function play(stories) {
   return runs;
 }
 
-const missesIn = (runs) => runs.filter((run) => run.goodput < 0.75).length;
+const isMiss = (run) => run.goodput < 0.75;
+const missesIn = (runs) => runs.filter(isMiss).length;
 
 function summarize(runs) {
   const goodputs = runs.map((run) => run.goodput);
@@ -27,6 +35,18 @@ function summarize(runs) {
   };
 }
 
+function rowOf(name, runs) {
+  const { median, worst, slowdown, rareSlowdown } = summarize(runs);
+  return {
+    Server: name,
+    Runs: whole(runs.length),
+    'Goodput: median (worst)': `${percent(median)} (${percent(worst.goodput)})`,
+    'Under 75%': whole(missesIn(runs)),
+    'p99: median (9 in 10)': `${times(slowdown)} (${times(rareSlowdown)})`,
+    'Worst run': `${worst.story.seed}: ${describeOverload(worst.story)}`,
+  };
+}
+
 export async function bulkheadOverload(seed) {
   const drawn = await play(scenarioSeeds(seed, DRAWS).map(drawOverload));
   const lucky = await play(scenarioSeeds(seed, CASE_SEEDS).map(thrashing));
@@ -36,17 +56,11 @@ export async function bulkheadOverload(seed) {
     ...kinds.map((kind) => [`of which: ${kind}`, drawn.filter((run) => run.story.kind === kind)]),
     ['thrashes, with lucky responses', lucky],
   ];
-  const rows = groups.map(([name, runs]) => {
-    const { median, worst, slowdown, rareSlowdown } = summarize(runs);
-    return {
-      Server: name,
-      Runs: whole(runs.length),
-      'Goodput: median (worst)': `${percent(median)} (${percent(worst.goodput)})`,
-      'Under 75%': whole(missesIn(runs)),
-      'p99: median (9 in 10)': `${times(slowdown)} (${times(rareSlowdown)})`,
-      'Worst run': `${worst.story.seed}: ${describeOverload(worst.story)}`,
-    };
-  });
+  const rows = groups.map(([name, runs]) => rowOf(name, runs));
+  for (const run of drawn.filter(isMiss)) {
+    const fixed = percent(await playWithHindsight(run.story));
+    rows.push(rowOf(`a miss, where a fixed limit gets ${fixed}`, [run]));
+  }
   const all = summarize(drawn);
   const targets = [
     atLeast('goodput in the median run', all.median, 0.85, percent),

@@ -4,21 +4,25 @@
 // limits, with a probe of the unloaded latency like BBR's. Those take latency above the unloaded
 // level for a queue. But a healthy dependency also gets slower, for reasons of its own, and no
 // threshold can tell the two apart. So here slowness only starts an experiment, and the limit stays
-// down only if the cost is seen to follow the load. There are three states:
+// down only if the cost is seen to follow the load. There are four states:
 //
 // - Open. The limit only grows, and stays ahead of demand while responses are timely.
-// - `LoadTest`. It begins when calls are slow and are piling up, or fail because of load. If our
-//   load is not the cause, the new behaviour becomes the baseline, and the limit opens again.
+// - `CutTest`. It begins when calls are slow and are piling up, or fail because of load. It cuts the
+//   limit for as long as that helps.
+// - `RaiseTest`. If a cut proved nothing, it raises the limit until either the cost rises or the
+//   demand is met. In the second case, the dependency is healthy, and the limit opens again.
 // - `CongestionAvoidance`. It keeps the dependency's queue short, until the limit is clear of the
-//   demand again. If cuts are futile, it accepts more latency.
+//   demand again. It is provisional too: it ends in another test, sooner if its cuts are futile.
 //
-// The last two act once for each `SampleWindow`. A window's cost is the mean of `log(1 + ms)` over
+// The last three act once for each `SampleWindow`. A window's cost is the mean of `log(1 + ms)` over
 // its calls, plus a charge for faults, so a difference of costs stands for a ratio of latencies.
 // There are no timers: everything happens as a call starts, ends or is rejected.
 import { Baseline, MIN_CALLS, SLOW } from './limit/baseline.js';
 import { CongestionAvoidance, HEADROOM } from './limit/congestion-avoidance.js';
-import { LoadTest } from './limit/load-test.js';
-import { SampleWindow } from './limit/sample-window.js';
+import { CutTest } from './limit/cut-test.js';
+import { LatestCalls, type TimedCall } from './limit/latest-calls.js';
+import { RaiseTest } from './limit/raise-test.js';
+import { latencyOf, SampleWindow } from './limit/sample-window.js';
 
 /** One response adds at most this many slots, so the limit grows at most eightfold after a burst. */
 const BURST_STEP = 7;
@@ -29,10 +33,10 @@ const BURST_STEP = 7;
 const STEADY_STEP = 2;
 /** Smaller growth than this is put off, or rising demand would emit an event for every call. */
 const MIN_GROWTH = 1.1;
-/** A client with fewer calls in flight than this is too quiet to be the cause of any trouble. */
-const QUIET = 10;
 /** What is left of the usual concurrency after each window, so that an old peak is forgotten. */
 const DECAY = 0.998;
+/** At a low limit calls are few, so a window takes no more than this many for each slot. */
+const CALLS_PER_SLOT = 16;
 /** What was learned expires when no call has started or been rejected for this long. */
 const IDLE_MS = 30_000;
 
@@ -44,8 +48,7 @@ const IDLE_MS = 30_000;
 export type CallResult = 'success' | 'other-error' | 'fault' | 'unknown';
 
 /** What was true when a call started. The caller passes it back when the call ends. */
-export interface AdmittedCall {
-  readonly _startedAt: number;
+export interface AdmittedCall extends TimedCall {
   /** How many calls were in flight, including this one. */
   readonly _concurrency: number;
   /** How many calls had been rejected so far. */
@@ -53,6 +56,8 @@ export interface AdmittedCall {
   /** The window that sampled the call, if one did. */
   readonly _window: SampleWindow | undefined;
 }
+
+type State = CutTest | RaiseTest | CongestionAvoidance;
 
 /** Works out a concurrency limit from the starts, ends and rejections of calls. */
 export class LimitFinder {
@@ -63,7 +68,10 @@ export class LimitFinder {
   #baseline = new Baseline();
   #window = new SampleWindow(MIN_CALLS);
   /** It is unset in the open state. */
-  #state: LoadTest | CongestionAvoidance | undefined;
+  #state: State | undefined;
+  readonly #latestCalls = new LatestCalls();
+  /** The highest demand that a window has shown since the last cut from the open state. */
+  #demand = 0;
   /** The most calls that have lately been in flight, leaving out those of a growing queue. */
   #usualConcurrency = 0;
   /** Whether calls have been slow ever since they outnumbered that. */
@@ -78,6 +86,10 @@ export class LimitFinder {
 
   get _limit(): number {
     return Math.floor(this.#limit);
+  }
+
+  get #isLowest(): boolean {
+    return this._limit <= this._settings.min;
   }
 
   /** To be called when the bounds have changed. */
@@ -99,30 +111,34 @@ export class LimitFinder {
     if (at - this.#lastCallAt > IDLE_MS && isDrained) this.#forget();
     this.#lastCallAt = at;
     const window = this.#window._onStart(at, concurrency) ? this.#window : undefined;
-    return {
+    const call = {
       _startedAt: at,
+      _latency: undefined,
       _concurrency: concurrency,
       _rejections: this.#rejections,
       _window: window,
     };
+    this.#latestCalls._add(call);
+    return call;
   }
 
   /** Records the end of a call whose service time was `ms`, with `active` calls in flight. */
   _onEnd(call: AdmittedCall, ms: number, callResult: CallResult, active: number): void {
     const window = this.#window;
-    // Adding 1 ms keeps zeros from a coarse clock, and jitter below a millisecond, from looking
-    // like large ratios.
-    const latency = Math.log1p(Math.max(0, ms));
+    const latency = latencyOf(ms);
     const isLate = latency > this.#baseline._cost + SLOW;
     // For a call that failed or was cancelled, the time is only a lower bound on the latency. So it
     // is used only if it is already late.
     const isTimed = isLate || callResult === 'success' || callResult === 'other-error';
+    call._latency = isTimed ? latency : NaN;
     if (isTimed) this.#baseline._onLatency(latency, window);
     if (!this.#state) {
       this.#grow(call, ms, callResult);
-      if (this.#isPilingUp(active) && isLate) {
-        // The load that made this call late lies between that at its start and that at its end.
-        this.#startTest(Math.sqrt(call._concurrency * active));
+      // The last calls of a burst end when few others are left.
+      const peak = Math.max(active, call._concurrency);
+      if (this.#isPilingUp(call, peak) && isLate) {
+        // The load that made this call late lies between that at its start and the peak.
+        this.#startTest(Math.sqrt(call._concurrency * peak));
         this.#startWindow();
         return;
       }
@@ -138,10 +154,13 @@ export class LimitFinder {
     this.#limit = Math.min(this._settings.max, Math.max(this._settings.min, limit));
   }
 
-  /** A limit that has grown is kept, since lowering it could hold a healthy dependency back. */
+  /**
+   * A limit that has grown is kept, since lowering it could hold a healthy dependency back. So is the
+   * baseline of an overloaded dependency, until the next pause, since a new one would include a queue.
+   */
   #forget(): void {
+    if (!(this.#state instanceof CongestionAvoidance)) this.#baseline = new Baseline();
     this.#state = undefined;
-    this.#baseline = new Baseline();
     this.#openLimit = 0;
     this.#setLimit(Math.max(this.#limit, this._settings.initial));
     this.#startWindow();
@@ -168,17 +187,18 @@ export class LimitFinder {
 
   /**
    * Whether calls are slow and fill the limit or, if the limit is far above them, keep growing in
-   * number. Slowness that does neither is harmless.
+   * number. Slowness that does neither is harmless. A pile cannot have delayed a call that started
+   * long before it, as happens when the event loop stalls.
    */
-  #isPilingUp(active: number): boolean {
+  #isPilingUp(call: AdmittedCall, active: number): boolean {
     const isSlow = this.#baseline._isRecentlySlow;
     this.#mayBeQueueing &&= isSlow;
     if (!this.#mayBeQueueing && active > this.#usualConcurrency) {
       this.#usualConcurrency = active;
       this.#mayBeQueueing = isSlow;
     }
-    const pile = HEADROOM * Math.max(QUIET, this.#usualConcurrency);
-    return isSlow && active >= Math.min(this._limit, pile);
+    const pile = Math.min(this._limit, HEADROOM * Math.max(MIN_CALLS, this.#usualConcurrency));
+    return isSlow && active >= pile && call._concurrency >= pile / HEADROOM ** 2;
   }
 
   /**
@@ -188,73 +208,95 @@ export class LimitFinder {
   #isClearlyBad(window: SampleWindow): boolean {
     const state = this.#state;
     if (!state || window._ended < MIN_CALLS) return false;
-    if (state instanceof LoadTest && !state._low) return state._needsDeeperCut(window);
-    const usual = (state instanceof LoadTest && state._low) || this.#baseline;
-    return this.#baseline._isSlow(window._cost - usual._cost, window._ended);
+    return window._isDown || this.#baseline._isSlow(window, state._expectedCost);
   }
 
   #endWindow(window: SampleWindow): void {
     if (!Number.isNaN(window._cost)) {
-      const state = this.#state;
-      if (!window._isDown) this.#baseline._learnVariance(window);
-      if (!state) this.#watch(window);
-      else if (state instanceof LoadTest) this.#continueTest(state, window);
-      else this.#avoidCongestion(state, window);
+      // An incomplete window lacks its slowest calls, so it understates the noise.
+      if (window._isComplete && !window._isDown) this.#baseline._learnVariance(window);
+      if (this.#state) this.#enter(this.#nextState(this.#state, window));
+      else this.#watch(window);
     }
     this.#startWindow();
   }
 
   #startWindow(): void {
     const state = this.#state;
-    this.#window =
-      state instanceof LoadTest
-        ? state._newWindow(this._limit, this._settings.min)
-        : new SampleWindow(state ? this.#baseline._windowSize : this.#baseline._learningSize);
+    const limit = this.#limit;
+    let size = state ? this.#baseline._windowSize : this.#baseline._learningSize;
+    size = Math.min(size, Math.max(MIN_CALLS, CALLS_PER_SLOT * limit));
+    // Calls run one by one at the lowest limit, so a short window shows sooner that an outage is over.
+    if (state instanceof CutTest && state._isOutage && this.#isLowest) size = MIN_CALLS / 2;
+    // The calls that fill the new slots meet less load than the new limit allows, so are skipped.
+    this.#window = new SampleWindow(
+      size,
+      state instanceof RaiseTest ? limit - state._goodLimit : 0,
+    );
   }
 
   /** Handles a window in the open state. Faults that come at any load are part of the baseline. */
   #watch(window: SampleWindow): void {
     this.#usualConcurrency *= DECAY;
     const isFailing = window._isDown || (window._faultCost > SLOW && window._faultsFollowLoad);
-    if (isFailing && this.#usualConcurrency >= QUIET) {
+    if (isFailing && this.#usualConcurrency >= MIN_CALLS) {
       this.#startTest(window._peak);
       return;
     }
     if (window._isDown) return;
     this.#baseline._learn(window);
     if (this.#baseline._isRecentlyTimely && window._peak < this._limit) {
+      this.#baseline._onCalmWindow();
       this.#setLimit(Math.max(this.#limit, this.#openLimit));
     }
   }
 
   #startTest(concurrency: number): void {
     this.#openLimit = Math.max(this.#openLimit, this.#limit);
-    this.#state = new LoadTest(this.#baseline, Math.min(concurrency, this.#limit));
-    this.#setLimit(this.#state._limit);
+    this.#demand = 0;
+    const count = Math.min(this.#baseline._windowSize, Math.max(MIN_CALLS, concurrency));
+    const before = this.#latestCalls._last(count);
+    this.#enter(new CutTest(this.#baseline, Math.min(concurrency, this.#limit), before));
   }
 
-  #continueTest(test: LoadTest, window: SampleWindow): void {
-    const result = test._onWindow(window, this._limit, this._settings.min);
-    if (!result) {
-      this.#setLimit(test._limit);
-      return;
-    }
-    this.#state = undefined;
-    if (result === 'not-our-load') {
-      this.#baseline._replace(window);
-      // With room for this demand, the same slowness will not be tested when it comes again.
-      this.#usualConcurrency = Math.max(this.#usualConcurrency, test._demand);
-      this.#openLimit = Math.max(this.#openLimit, HEADROOM * test._demand);
-    } else if (result === 'overloaded' && test._low) {
-      this.#state = new CongestionAvoidance(this.#baseline, test._low);
-      this.#setLimit(this.#state._limit);
-    }
+  #enter(state: State | undefined): void {
+    this.#state = state;
+    if (state) this.#setLimit(state._limit);
   }
 
-  #avoidCongestion(avoidance: CongestionAvoidance, window: SampleWindow): void {
-    const result = avoidance._onWindow(window, this.#limit, this._settings.max);
-    if (result === 'down') this.#startTest(window._peak);
-    else if (result === 'recovered') this.#state = undefined;
-    else this.#setLimit(avoidance._limit);
+  #nextState(state: State, window: SampleWindow): State | undefined {
+    const [baseline, limit] = [this.#baseline, this.#limit];
+    const step = { _limit: limit, _cost: window._cost };
+    const isAtBound = state instanceof CutTest ? this.#isLowest : limit >= this._settings.max;
+    if (state instanceof CongestionAvoidance && window._isDown) {
+      return new CutTest(baseline, window._peak, step);
+    }
+    if (!window._isDown) this.#demand = Math.max(this.#demand, window._demand);
+    switch (state._onWindow(window, limit, isAtBound)) {
+      case undefined:
+        return state;
+      case 'unclear':
+        return new RaiseTest(baseline, window, state._limit);
+      case 'futile':
+        return new RaiseTest(baseline, window, limit);
+      case 'overloaded':
+        return new CongestionAvoidance(baseline, state._limit);
+      case 'check-due':
+        baseline._isProven = true;
+        return new CutTest(baseline, window._concurrency._mean, step, limit);
+      case 'worse': {
+        const { _low: low, _goodLimit: goodLimit } = state as RaiseTest;
+        if (baseline._isOnTarget(low)) return new CongestionAvoidance(baseline, goodLimit);
+        const before = { _limit: goodLimit, _cost: low._cost, _helped: true };
+        return new CutTest(baseline, low._peak, before);
+      }
+      case 'recovered':
+        if (state instanceof RaiseTest) {
+          // With room for this demand, the same slowness will not be tested when it comes again.
+          this.#usualConcurrency = Math.max(this.#usualConcurrency, this.#demand);
+          this.#openLimit = Math.max(this.#openLimit, HEADROOM * this.#demand);
+        }
+        return undefined;
+    }
   }
 }

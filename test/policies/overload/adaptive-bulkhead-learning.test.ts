@@ -1,8 +1,8 @@
 import { adaptiveBulkhead, executeStream } from 'lorikeet';
 import { describe, expect, it } from 'vitest';
 import { longStreams, SLOWDOWNS, thrashing } from '../../../bench/simulate/bulkhead/cases.js';
-import { playHealthy } from '../../../bench/simulate/bulkhead/healthy-server.js';
-import { playOverload } from '../../../bench/simulate/bulkhead/overloaded-server.js';
+import { drawHealthy, playHealthy } from '../../../bench/simulate/bulkhead/healthy-server.js';
+import { drawOverload, playOverload } from '../../../bench/simulate/bulkhead/overloaded-server.js';
 import { onVirtualClock } from '../../../bench/simulate/clock.js';
 import { quantile } from '../../../bench/simulate/measure.js';
 import { playPhases } from '../../support/phases.js';
@@ -27,6 +27,24 @@ describe('a healthy server', () => {
     expect(quantile(shed, 0.5)).toBeLessThanOrEqual(0.04);
     expect(Math.max(...shed)).toBeLessThanOrEqual(0.11);
   });
+
+  it.each([
+    ['stalls of the event loop', 50_020],
+    ['slow spells that end during a test', 280_025],
+  ])('loses under 11%% of its calls to %s', async (_name, seed) => {
+    expect(await playHealthy(drawHealthy(seed), adaptiveBulkhead)).toBeLessThan(0.11);
+  });
+
+  it.each([10, 20])(
+    'is let go within 40 round trips when it becomes %d times slower',
+    async (factor) => {
+      const changes = { 0: ENDLESS, 5: { networkMs: 100 * (factor - 1) } };
+      const runs = await forEachSeed((seed) => runLoad(seed, 5 + 5 * factor, changes));
+      expect(
+        Math.max(...runs.map(({ shed }) => shed([5 + 4 * factor, 5 + 5 * factor]))),
+      ).toBeLessThan(0.04);
+    },
+  );
 
   it('is not cut for a slowness that fits under the limit', async () => {
     const [, slow] = await playPhases([{}, { ms: 300 }], ROOMY);
@@ -85,6 +103,14 @@ describe('an overloaded server', () => {
       expect(after.limit).toBe(100);
     },
   );
+
+  it.each([
+    ['has several clients, and no client can shorten its queue alone', 90_013],
+    ['is still overloaded after an idle time', 40_034],
+  ])('keeps 75%% of its best goodput when it %s', async (_name, seed) => {
+    const { goodput } = await playOverload(drawOverload(seed), adaptiveBulkhead);
+    expect(goodput).toBeGreaterThanOrEqual(0.75);
+  });
 
   it('that refuses at once is held near what it accepts', async () => {
     const phases = [{}, { failsAbove: 10, faultMs: 1, seconds: 15 }];

@@ -70,7 +70,7 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
     expect(cuts([5, 6.2])[0]).toBeLessThanOrEqual(22);
   });
 
-  it('settles near 1.4 times the unloaded latency', async () => {
+  it('settles near 1.3 times the unloaded latency', async () => {
     const { latency, throughput } = await run(seed, 45, QUARTER);
     expect(latency([10, 45], 0.5)).toBeGreaterThan(120);
     expect(latency([10, 45], 0.5)).toBeLessThan(160);
@@ -112,6 +112,17 @@ describe.each([4, 5])('adaptiveBulkhead on other servers, with seed %d', (seed) 
   it('sees overload through faults that come at any load', async () => {
     const { latency } = await run(seed, 30, { 0: { faultRate: 0.25 }, ...QUARTER });
     expect(latency([12, 30], 0.5)).toBeLessThan(190);
+  });
+
+  it('keeps a server busy whose workers each become four times slower', async () => {
+    const { throughput, latency } = await run(seed, 45, { 5: { serviceMs: logNormal(400) } });
+    expect(throughput([10, 45])).toBeGreaterThan(46);
+    expect(latency([15, 45], 0.5)).toBeLessThan(650);
+  });
+
+  it('is not slowed by faults that come at any load in making its first cut', async () => {
+    const { latency } = await run(seed, 65, { 0: { faultRate: 0.25 }, 5: { workers: 5 } });
+    expect(latency([5, 65], 0.99)).toBeLessThan(3 * latency([0, 5], 0.99));
   });
 
   it('ends a collapse in which every call times out', async () => {

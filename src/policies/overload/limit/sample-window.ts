@@ -9,8 +9,15 @@ const DOWN_SHARE = 0.9;
 /** A difference of this many standard errors is not put down to chance. */
 export const SIGNIFICANT = 3;
 
+/**
+ * Latency is on a log scale, so outliers move a mean little, and a difference stands for a ratio.
+ * Adding 1 ms keeps zeros from a coarse clock, and jitter below a millisecond, from looking like
+ * large ratios.
+ */
+export const latencyOf = (ms: number): number => Math.log1p(Math.max(0, ms));
+
 /** The mean and the variance of a series of numbers. Both are `NaN` while it is empty. */
-class Series {
+export class Series {
   _count = 0;
   #sum = 0;
   #squares = 0;
@@ -35,7 +42,6 @@ class Series {
  * because fast calls end first, and grouping calls by their ends would give biased samples.
  */
 export class SampleWindow {
-  /** Each is `log(1 + ms)`, so outliers move the mean little, and a difference stands for a ratio. */
   readonly _latency = new Series();
   /** For each call that has ended, how many were in flight when it started. */
   readonly _concurrency = new Series();
@@ -92,7 +98,7 @@ export class SampleWindow {
     const { _mean: mean, _count: count } = this._latency;
     const inFlight = this.#sampled - this._ended;
     if (!inFlight) return mean;
-    const age = Math.log1p(Math.max(0, this._now - this.#startTimes / inFlight));
+    const age = latencyOf(this._now - this.#startTimes / inFlight);
     return mean + (Math.max(0, age - mean) * inFlight) / (inFlight + count);
   }
 
