@@ -36,11 +36,14 @@ const verdicts = [];
 for (const name of names) {
   const { defaultSeed = seed, [camelCase(name)]: run } = SCENARIOS[name];
   const ownSeed = values.seed === undefined ? defaultSeed : seed;
-  const { title, rows, targets = [], chart } = await run(ownSeed);
+  const { title, rows, targets = [], unmet = [], chart } = await run(ownSeed);
   console.log(`${title}${ownSeed === seed ? '' : `, with seed ${ownSeed}`}\n`);
   printTable(rows);
   console.log();
   for (const { text, met } of targets) console.log(`  ${met ? 'met   ' : 'MISSED'}  ${text}`);
+  // The docs publish these as missed, so they do not fail the run.
+  for (const { text, met } of unmet)
+    console.log(`  ${met ? 'met   ' : 'MISSED'}  ${text} (not enforced)`);
   console.log();
   verdicts.push(...targets.map(({ met }) => met));
   if (chart && seed === DOCS_SEED) {
@@ -49,5 +52,5 @@ for (const name of names) {
   }
 }
 if (verdicts.length)
-  console.log(`${verdicts.filter(Boolean).length} of ${verdicts.length} targets met.`);
+  console.log(`${verdicts.filter(Boolean).length} of ${verdicts.length} enforced targets met.`);
 if (verdicts.includes(false)) process.exitCode = 1;

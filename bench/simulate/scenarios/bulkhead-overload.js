@@ -13,6 +13,8 @@ export const defaultSeed = HELD_OUT_SEED;
 
 const DRAWS = 60;
 const CASE_SEEDS = 5;
+/** The target is none. This many runs of the held-out seed miss it, and CI fails if more do. */
+const MEASURED_MISSES = 2;
 
 async function play(stories) {
   const runs = [];
@@ -64,9 +66,12 @@ export async function bulkheadOverload(seed) {
   const all = summarize(drawn);
   const targets = [
     atLeast('goodput in the median run', all.median, 0.85, percent),
-    // The aim is that no run is under 75%, and it is not met. See docs/overload.md. This bound only
-    // keeps the misses from spreading.
-    atMost('runs that miss the aim of 75% goodput', missesIn(drawn) / DRAWS, 0.25, percent),
+    atMost(
+      'runs under 75% (the measured level, not a target)',
+      missesIn(drawn),
+      MEASURED_MISSES,
+      whole,
+    ),
     atMost('p99 in the median run', all.slowdown, 3, times),
     atLeast('lucky responses: goodput in the median run', summarize(lucky).median, 0.85, percent),
     atLeast(
@@ -76,5 +81,6 @@ export async function bulkheadOverload(seed) {
       percent,
     ),
   ];
-  return { title: 'adaptiveBulkhead on overloaded servers', rows, targets };
+  const unmet = [atLeast('goodput in the worst run', all.worst.goodput, 0.75, percent)];
+  return { title: 'adaptiveBulkhead on overloaded servers', rows, targets, unmet };
 }
