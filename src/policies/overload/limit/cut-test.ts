@@ -59,7 +59,8 @@ export class CutTest {
     const last = this.#steps.at(-1);
     if (window._isDown) {
       this._isOutage = window._latency._count < window._ended / 2;
-      this.#steps.push({ _limit: limit, _cost: Infinity });
+      // An outage is one step, however long it lasts.
+      if (last?._cost !== Infinity) this.#steps.push({ _limit: limit, _cost: Infinity });
       this._limit = CUT * window._concurrency._mean;
       return undefined;
     }
