@@ -2,6 +2,7 @@ import {
   announceOutcome,
   BOOLEAN,
   checkOptions,
+  factory,
   FUNCTION,
   isThenable,
   now,
@@ -68,7 +69,9 @@ const KIND = 'adaptiveRateLimit';
  * A rate limit that learns a server's quota from its rate-limit headers and its refusals, such as
  * 429 responses. One refusal pauses all calls. Share one policy among all the calls on a quota.
  */
-export function adaptiveRateLimit(options: AdaptiveRateLimitOptions = {}): Policy {
+export const adaptiveRateLimit = /* @__PURE__ */ factory(function adaptiveRateLimit(
+  options: AdaptiveRateLimitOptions = {},
+): Policy {
   checkOptions(KIND, options, {
     ...QUEUE_RULES,
     key: FUNCTION,
@@ -77,7 +80,7 @@ export function adaptiveRateLimit(options: AdaptiveRateLimitOptions = {}): Polic
   });
   const limit = new AdaptiveRateLimitPolicy(options);
   return options.key ? new KeyedLimits(limit, options.key) : limit;
-}
+});
 
 /** One limit, for a caller that can tell which named quota a call will use. It ignores `key`. */
 export const limitWithPredictor = (

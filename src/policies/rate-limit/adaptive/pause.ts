@@ -1,12 +1,14 @@
 /** The first wait if the server did not give one. Most such servers have a quota per second. */
-const DEFAULT_BACKOFF_MS = 800;
+const FIRST_BACKOFF_MS = 700;
 
-/**
- * A client that already keeps to a rate is only just over the quota, so it can try again sooner.
- */
-const PACED_BACKOFF_MS = 300;
+/** The longest step of the backoff. It is also the commonest of the long quota windows. */
+const MINUTE_MS = 60_000;
 
-const MAX_BACKOFF_MS = 60_000;
+/** Each step is lengthened by up to this share, so that clients on one quota do not probe at once. */
+const JITTER = 0.5;
+
+/** The share of our own last step by which a pause is taken to have been too long. */
+const OVERSHOOT = 0.2;
 
 /**
  * The time from a refusal until the server accepts a call again, with the counts from which the
@@ -21,23 +23,21 @@ export class Pause {
   /** When the end was last set, and how many calls had ever been sent by then. */
   _triedAt: number;
   _totalSent = 0;
+  /** How long the latest refusal took to arrive, up to a second. */
+  _latencyMs = 0;
   /** How many calls have been refused during the pause, including the one that began it. */
   _refused = 0;
-  /** Whether its length is our own guess, because the server gave no usable time. */
-  _isLengthGuessed = false;
   /** Whether the headers do not account for the refusal, so that a rate must be estimated. */
   _needsRateEstimate = false;
-  /** Whether it ended a young trial for spurious refusals, which has already cost calls a retry. */
-  _endsTrial = false;
+  /** Whether its first probe is sent at once, to test whether the refusal was spurious. */
+  _probesAtOnce = false;
+  /** An estimate of how long before `_until` the server had room again. */
+  _overshootMs = 0;
 
   constructor(
     readonly _startedAt: number,
-    /** When the call whose refusal began the pause was sent. */
-    readonly _firstSentAt: number,
-    /** How many more calls were sent before that refusal arrived. */
-    readonly _sentBehind: number,
-    /** How long the pause before it lasted. */
-    private readonly _previousPauseMs: number,
+    /** How many more calls were sent before the refusal that began it arrived. */
+    private readonly _sentBehind: number,
   ) {
     this._until = this._triedAt = _startedAt;
   }
@@ -47,36 +47,29 @@ export class Pause {
   }
 
   /**
-   * An estimate of when the server really had room again, which is a little before `_until`. Our
-   * own backoff overshoots by part of its last step, and a server rounds its wait up to a second.
+   * The calls that were sent right behind the first refusal, and how many of those were refused too.
    */
-  get _likelyEnd(): number {
-    const stepMs = this._until - this._triedAt;
-    const isOurGuess = this._isLengthGuessed || this._tries > 1;
-    return this._until - (isOurGuess ? 0.4 * stepMs : 0.2 * Math.min(stepMs, 1000));
+  get _behind(): { _sent: number; _refused: number } {
+    const probes = this._probesAtOnce ? 1 : 0;
+    const refusedProbes = Math.min(probes, this._tries - 1);
+    return {
+      _sent: this._sentBehind + probes,
+      _refused: this._refused - this._tries + refusedProbes,
+    };
   }
 
   /**
-   * Lengthens the pause by our own guess. `rate` is the rate before the pause, in calls per
-   * millisecond, and `sent` is the number of calls since the previous pause.
+   * Lengthens the pause by our own guess. It lasts for at least half of `gapMs`, the time between
+   * calls before it, and each refused probe at least doubles it.
    */
-  _backOff(rate: number, sent: number): void {
-    let waitMs = rate < Infinity ? Math.max(PACED_BACKOFF_MS, 2 / rate) : DEFAULT_BACKOFF_MS;
-    if (this._endsTrial) waitMs = Math.max(waitMs, DEFAULT_BACKOFF_MS);
-    // The previous pause made room for hardly any calls, so a much shorter one would make none.
-    if (sent < 4) waitMs = Math.max(waitMs, 0.7 * this._previousPauseMs);
-    if (this._tries > 1) {
-      // Each refused probe adds 60% to 100% of the time paused so far. Smaller steps overshoot less
-      // but cost more refusals, which are affordable after many accepted calls.
-      const step = Math.max(0.6, Math.min(1, 30 / sent));
-      waitMs = Math.max(
-        waitMs,
-        step * (this._triedAt - this._startedAt),
-        0.15 * this._previousPauseMs,
-      );
-      // Jitter keeps clients that share the quota from all probing at the same moment.
-      waitMs *= 1 + 0.3 * Math.random();
-    }
-    this._until = Math.max(this._until, this._triedAt + Math.min(waitMs, MAX_BACKOFF_MS));
+  _backOff(gapMs: number): void {
+    if (this._probesAtOnce && this._tries === 1) return;
+    const pausedMs = this._triedAt - this._startedAt;
+    let stepMs = Math.max(FIRST_BACKOFF_MS, gapMs / 2, pausedMs);
+    if (this._tries > 1) stepMs *= 1 + JITTER * Math.random();
+    // One probe is sent when a minute is up, since a quota per minute must have room by then.
+    const maxStepMs = pausedMs < MINUTE_MS ? MINUTE_MS - pausedMs : MINUTE_MS;
+    this._until = Math.max(this._until, this._triedAt + Math.min(stepMs, maxStepMs));
+    this._overshootMs = OVERSHOOT * (this._until - this._triedAt);
   }
 }

@@ -1,5 +1,6 @@
+import { Pacer } from './pacer.js';
 import type { QuotaSample } from './quota-sample.js';
-import type { SendLog, SentCall } from './send-log.js';
+import { MAX_WINDOW_MS, type SendLog, type SentCall } from './send-log.js';
 import { UsageEstimator, type SpareQuota } from './usage-estimator.js';
 import { WindowTracker } from './window-tracker.js';
 
@@ -11,6 +12,13 @@ const MAX_ACCEPTED_AT_ZERO = 3;
 
 /** A quota is forgotten if no response has mentioned it until this long after its reset. */
 const QUOTA_EXPIRY_MS = 3_600_000;
+
+/**
+ * A quota is contended if other clients use it too and less than this share of it is left. It then
+ * stays so for this many of its windows.
+ */
+const CONTENDED_SHARE = 0.2;
+const CONTENDED_WINDOWS = 5;
 
 /** Allows for floating-point error. */
 const EPSILON = 1e-9;
@@ -26,6 +34,9 @@ const EPSILON = 1e-9;
  * - The count covers it, including what has refilled at the estimated rate.
  * - Our own calls from one window ago have expired and made room. See `WindowTracker`.
  * - The reset time has passed. Then a single probe is sent, whose response gives a new count.
+ *
+ * While the quota is contended, calls are also spread evenly over its window. Otherwise the fastest
+ * client would take each window whole as it began, and never learn that it had shut the others out.
  */
 export class QuotaTracker {
   readonly _usage: UsageEstimator;
@@ -52,6 +63,8 @@ export class QuotaTracker {
   /** How much has refilled since a response last set `#probeAt`. */
   #refilled = 0;
   #latencyMs = 0;
+  readonly #pacer = new Pacer();
+  #contendedUntil = -Infinity;
   /**
    * Counts towards `MAX_ACCEPTED_AT_ZERO`. One credible response sets it to `-Infinity` for good.
    */
@@ -87,7 +100,8 @@ export class QuotaTracker {
   _waitMs(inFlight: number, at: number): number {
     const share = this._usage._ourShare;
     // On a shared quota, room is left for what other clients take while our calls are in flight.
-    return this.#msUntil(share < 1 ? 1 + inFlight / share : 1, this.#probeAt, at);
+    const waitMs = this.#msUntil(share < 1 ? 1 + inFlight / share : 1, this.#probeAt, at);
+    return Math.max(waitMs, this.#pacer._waitMs(at));
   }
 
   /**
@@ -121,6 +135,7 @@ export class QuotaTracker {
   /** Counts a call that has just been added to the send log. */
   _onSend(at: number): void {
     const cost = this._usage._cost;
+    if (at < this.#contendedUntil) this.#pacer._onSend((this.#window._ms * cost) / this.#limit, at);
     this.#advanceTo(at);
     const isCovered = this.#remaining >= cost && this.#refilled < cost;
     this.#remaining = Math.max(0, this.#remaining - cost);
@@ -136,6 +151,11 @@ export class QuotaTracker {
   /** If the quota is spent, allows a probe no later than `time`. */
   _probeBy(time: number): void {
     if (this.#remaining < this._usage._cost) this.#probeAt = Math.min(this.#probeAt, time);
+  }
+
+  /** Lowers the estimated refill rate, once for all the refusals of one burst. */
+  _slowRefill(): void {
+    if (this.#refillPerMs) this.#refillPerMs *= 0.7;
   }
 
   /** Takes back a call that never reached the server. */
@@ -176,6 +196,11 @@ export class QuotaTracker {
       this.#limit,
       Math.max(window._ms, window._longestResetMs),
     );
+    const isContended = usage._ourShare < 1 && advertised.remaining < CONTENDED_SHARE * this.#limit;
+    // Over a longer window, spreading the calls would cost them more than fairness is worth.
+    if (isContended && window._ms <= MAX_WINDOW_MS) {
+      this.#contendedUntil = at + CONTENDED_WINDOWS * window._ms;
+    }
     this.#learnProbeTime(sample, this.#correctRemaining(sample, at), at);
     const isCredible = sample._isRefusal || advertised.remaining > 0 || this.#limit === 1;
     this.#acceptedAtZero = isCredible ? -Infinity : this.#acceptedAtZero + 1;
@@ -216,19 +241,15 @@ export class QuotaTracker {
    * Only a token bucket really refills evenly, and then every response gives the same rate. So the
    * slowest rate seen is kept: it is right for a token bucket, and too slow to do harm with any
    * other server. Unless the headers are known to describe a bucket, only a response with exactly
-   * one call used is taken as evidence. A refusal lowers the estimate.
+   * one call used is taken as evidence.
    */
-  #learnRefill(
-    { _advertised: advertised, _sentCall: call, _isRefusal: refused }: QuotaSample,
-    at: number,
-  ): void {
+  #learnRefill({ _advertised: advertised, _sentCall: call }: QuotaSample, at: number): void {
     const missing = this.#limit - advertised.remaining;
     const refills = advertised.reset === 'whole-again';
     if (advertised.resetMs && (refills ? missing > 0 && missing < Infinity : missing === 1)) {
       const rate = missing / (advertised.resetMs + (refills ? 0 : at - call._sentAt));
       this.#refillPerMs = Math.min(this.#refillPerMs ?? Infinity, rate);
     }
-    if (refused && this.#refillPerMs) this.#refillPerMs *= 0.7;
   }
 
   /**

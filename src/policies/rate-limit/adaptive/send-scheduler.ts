@@ -26,8 +26,8 @@ const MAX_QUOTAS = 16;
 /** If a refusal comes within this many calls of the last pause, the headers are not enough. */
 const MIN_CALLS_BETWEEN_PAUSES = 20;
 
-/** If the headers are not enough, this many calls after a pause are still likely to be refused. */
-const RISKY_CALLS = 8;
+/** If the headers are not enough, this many calls after a refusal are likely to be refused too. */
+const RISKY_CALLS = 4;
 
 /** The learned rate is forgotten once it has held no call back for this long. */
 const RATE_EXPIRY_MS = 120_000;
@@ -55,8 +55,6 @@ export class SendScheduler {
    */
   #probe: SentCall | undefined;
   #probeEndsAt = 0;
-  /** How long the last refusal took to arrive, up to a second. */
-  #refusalLatencyMs = 0;
   /** When a call was last held back. */
   #limitedAt = 0;
 
@@ -150,7 +148,7 @@ export class SendScheduler {
       this.#probe = call;
       // A refusal returns quickly even if a real response is slow, so the probe is only given a
       // little longer than the last refusal took.
-      this.#probeEndsAt = at + 1.5 * this.#refusalLatencyMs + 5;
+      this.#probeEndsAt = at + 1.5 * this.#pause._latencyMs + 5;
     }
     return call;
   }
@@ -158,8 +156,7 @@ export class SendScheduler {
   /** Whether a call that has just been counted as sent is likely to be refused. */
   _mayBeRefused(call: SentCall): boolean {
     if (call === this.#probe) return !!this.#pause?._needsRateEstimate;
-    if (this.#estimator._isTrialYoung) return true;
-    return !!this.#lastPause?._needsRateEstimate && this.#estimator._sentInEpoch <= RISKY_CALLS;
+    return this.#estimator._sentSinceRefusal <= RISKY_CALLS;
   }
 
   /** Takes back a call that an inner policy rejected, so that it never reached the server. */
@@ -186,6 +183,7 @@ export class SendScheduler {
     const pause = this.#pause;
     const tries = pause?._tries ?? 1;
     this.#updateQuotas(call, signals, signals._refused ? tries : 0, at);
+    if (isFresh) this.#slowRefills(signals);
     if (!signals._refused) {
       if (call === this.#probe) this.#resume(call);
       if (signals._quotas.length && !this.#pause) this.#useSpareQuota();
@@ -240,30 +238,26 @@ export class SendScheduler {
     return call._isInFlight && call._number === (this.#lastPause?._totalSent ?? NaN) + 1;
   }
 
-  /** Whether to ignore a refusal as unrelated to our rate. Asking may start a trial. */
+  /** Whether to ignore a refusal as unrelated to our rate. Asking counts the refusal. */
   #isSpurious(call: SentCall, signals: ResponseSignals, at: number): boolean {
     const isSpent = signals._quotas.some(({ remaining }) => !remaining);
     if (isSpent || this.#pause || this.#isLateProbe(call)) return false;
-    return this.#estimator._ignoresRefusal(call, !!signals._retryAfterMs, at);
+    return this.#estimator._ignoresRefusal(call, signals._retryAfterMs ?? 0, at);
   }
 
   /** Begins a pause or renews the current one. A probe that is refused late reopens its pause. */
   #beginPause(call: SentCall, at: number): void {
-    const last = this.#lastPause;
-    const endsTrial = this.#estimator._isTrialYoung;
-    this.#estimator._endTrial(at);
     if (this.#isLateProbe(call) && !this.#pause) {
-      this.#pause = last;
+      this.#pause = this.#lastPause;
       this.#estimator._undoResume();
     }
     const sentBehind = this.#log._total - call._number;
-    const pause = (this.#pause ??= new Pause(at, call._sentAt, sentBehind, last?._lengthMs ?? 0));
-    pause._endsTrial ||= endsTrial;
+    const pause = (this.#pause ??= new Pause(at, sentBehind));
     pause._tries++;
     pause._triedAt = at;
     pause._totalSent = this.#log._total;
+    pause._latencyMs = Math.min(at - call._sentAt, 1000);
     this.#probe = undefined;
-    this.#refusalLatencyMs = Math.min(at - call._sentAt, 1000);
     this.#slowStart._endWithin(0, at);
   }
 
@@ -279,12 +273,18 @@ export class SendScheduler {
       pause._tries > 1 ||
       (!!this.#lastPause && this.#estimator._sentInEpoch < MIN_CALLS_BETWEEN_PAUSES);
     pause._needsRateEstimate ||= !hasReset || isShared || isFrequent;
-    pause._isLengthGuessed = !retryAfterMs && (!hasReset || pause._tries > 2);
-    if (hasReset && !retryAfterMs) pause._until = at + this._waitMs(at);
+    if (hasReset && !retryAfterMs) {
+      // The calls in flight are left out, since they will have been answered long before the reset.
+      const waitsMs = [...this.#quotas.values()].map((quota) => quota._waitMs(0, at));
+      pause._until = Math.max(pause._until, at + Math.max(...waitsMs));
+    }
+    if (pause._tries === 1 && !hasReset && !retryAfterMs) {
+      pause._probesAtOnce = this.#estimator._doubtsRefusals;
+    }
     // A reset does not guarantee room if other clients are waiting for it too, so a backoff
     // applies.
     const isUnsure = pause._tries > 1 || (pause._needsRateEstimate && !retryAfterMs);
-    if (isUnsure) pause._backOff(this.#estimator._rate, this.#estimator._sentInEpoch);
+    if (isUnsure) pause._backOff(1 / this.#estimator._rate);
   }
 
   /** Ends the pause, because its probe was accepted or is assumed to have been. */
@@ -300,6 +300,10 @@ export class SendScheduler {
     const spares = [...this.#quotas.values()].map((quota) => quota._spare);
     const smallest = spares.reduce((a, b) => a && b && (a._share < b._share ? a : b));
     if (smallest) this.#estimator._useSpare(smallest);
+  }
+
+  #slowRefills(signals: ResponseSignals): void {
+    for (const { name } of signals._quotas) this.#quotas.get(name)?._slowRefill();
   }
 
   #updateQuotas(call: SentCall, signals: ResponseSignals, refusals: number, at: number): void {

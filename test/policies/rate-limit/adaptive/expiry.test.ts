@@ -95,9 +95,9 @@ describe('a guess gets no call rejected early', () => {
       call();
       call(refusal());
       await tick();
-      const batch = calls(200);
+      const batch = calls(1_000);
       await tick(2_000);
-      expect(state().perSecond).toBeLessThan(10);
+      expect(state().perSecond).toBeLessThan(50);
       expect(batch.filter(({ error }) => error)).toEqual([]);
     });
   });
@@ -110,6 +110,6 @@ describe('a guess gets no call rejected early', () => {
     await tick(99);
     expect(next.state).toBe('pending');
     await tick(1);
-    expect(next.error).toMatchObject({ code: 'LORIKEET_RATE_LIMITED', retryAfterMs: 700 });
+    expect(next.error).toMatchObject({ code: 'LORIKEET_RATE_LIMITED', retryAfterMs: 600 });
   });
 });
