@@ -1,3 +1,6 @@
+/** The seed of the published figures for drawn scenarios. It must have no part in tuning. */
+export const HELD_OUT_SEED = 501;
+
 /** A repeatable stream of numbers in [0, 1): a 32-bit counter, scrambled. */
 export function seeded(seed) {
   const scramble = (n) => {

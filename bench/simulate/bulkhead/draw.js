@@ -11,9 +11,6 @@ export function drawsOf(seed) {
   };
 }
 
-/** The seed of the published figures. It had no part in tuning, for which use seeds 2 to 49. */
-export const HELD_OUT_SEED = 501;
-
 /** The seeds of `count` scenarios. No two values of `--seed` share one. */
 export const scenarioSeeds = (seed, count) =>
   Array.from({ length: count }, (_, i) => seed * 10_000 + i);

@@ -1,7 +1,8 @@
 import { longStreams, SLOWDOWNS } from '../bulkhead/cases.js';
-import { HELD_OUT_SEED, scenarioSeeds } from '../bulkhead/draw.js';
+import { scenarioSeeds } from '../bulkhead/draw.js';
 import { describeHealthy, drawHealthy, playHealthy } from '../bulkhead/healthy-server.js';
 import { quantile } from '../measure.js';
+import { HELD_OUT_SEED } from '../random.js';
 import { atMost, percent, whole } from '../report.js';
 
 export const defaultSeed = HELD_OUT_SEED;

@@ -1,5 +1,5 @@
 import { thrashing } from '../bulkhead/cases.js';
-import { HELD_OUT_SEED, scenarioSeeds } from '../bulkhead/draw.js';
+import { scenarioSeeds } from '../bulkhead/draw.js';
 import {
   describeOverload,
   drawOverload,
@@ -7,6 +7,7 @@ import {
   playWithHindsight,
 } from '../bulkhead/overloaded-server.js';
 import { quantile } from '../measure.js';
+import { HELD_OUT_SEED } from '../random.js';
 import { atLeast, atMost, percent, times, whole } from '../report.js';
 
 export const defaultSeed = HELD_OUT_SEED;
