@@ -131,9 +131,8 @@ describe('a factory that was not called', () => {
   });
 
   it.each(
-    'standardHttpPolicy retry waitAndRetry circuitBreaker gate timing logging adaptiveThrottle'.split(
-      ' ',
-    ),
+    `standardHttpPolicy retry waitAndRetry circuitBreaker gate timing logging adaptiveThrottle
+    adaptiveBulkhead adaptiveRateLimit`.split(/\s+/),
   )('is refused where a function may give a policy: %s', (name) => {
     const uncalled = lorikeet[name];
     expect(() => resilientFetch({ policy: uncalled })).toThrow(refused);

@@ -3,6 +3,7 @@ import {
   BOOLEAN,
   check,
   checkOptions,
+  factory,
   failurePredicateOf,
   isLocalRejection,
   LIMIT,
@@ -63,7 +64,7 @@ const KIND = 'adaptiveBulkhead';
  * are seen to make the dependency slower, or to make it fail. Then it falls to a level that keeps
  * the dependency busy and its queue short.
  */
-export function adaptiveBulkhead<T = unknown>(
+export const adaptiveBulkhead = /* @__PURE__ */ factory(function adaptiveBulkhead<T = unknown>(
   options: AdaptiveBulkheadOptions<T> = {},
 ): AdaptiveBulkhead<Fixed<T>> {
   checkOptions(KIND, options, {
@@ -81,7 +82,7 @@ export function adaptiveBulkhead<T = unknown>(
   check(KIND, 'max', max, atLeastMin);
   check(KIND, 'initial', initial, withinBounds);
   return new AdaptiveBulkheadPolicy(options as AdaptiveBulkheadOptions, min, max, initial);
-}
+});
 
 type AdaptiveSettings = BulkheadPolicy['_settings'] & { min: number; max: number; initial: number };
 
