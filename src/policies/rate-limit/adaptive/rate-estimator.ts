@@ -54,7 +54,8 @@ const WINDOW_DECAY = 0.9;
 interface Epoch {
   /** How many rates have been estimated, up to and including this epoch's. */
   readonly _estimates: number;
-  readonly _startedAt: number;
+  /** When its first call was sent, or `Infinity` before that. */
+  _startedAt: number;
   readonly _sentBefore: number;
   readonly _firstRate: number;
   /** The current rate, or `Infinity` for no limit. */
@@ -93,7 +94,7 @@ export class RateEstimator {
   constructor(private readonly _log: SendLog) {
     this.#epoch = this.#lastEpoch = {
       _estimates: 0,
-      _startedAt: -Infinity,
+      _startedAt: Infinity,
       _sentBefore: _log._total,
       _firstRate: Infinity,
       _rate: Infinity,
@@ -134,6 +135,7 @@ export class RateEstimator {
    */
   _onSend(waited: boolean, at: number): void {
     const epoch = this.#epoch;
+    epoch._startedAt = Math.min(epoch._startedAt, at);
     if (epoch._rate === Infinity) return;
     if (this.#unspacedCalls >= 1) this.#unspacedCalls--;
     else this.#pacer._onSend(1 / epoch._rate, at);

@@ -34,7 +34,8 @@ export class SendLog {
 
   _add(at: number): void {
     this._total++;
-    if (at - (this.#times.at(-1) ?? -Infinity) < BUCKET_MS) {
+    const previousAt = this.#times.at(-1) ?? -Infinity;
+    if (at - previousAt < BUCKET_MS) {
       this.#totals[this.#totals.length - 1] = this._total;
       return;
     }
@@ -42,8 +43,10 @@ export class SendLog {
     this.#totals.push(this._total);
     const keptMs = MAX_WINDOW_MS + MARGIN_MS;
     // Old buckets are dropped a second's worth at a time, which spreads the cost over many calls.
-    if (at - (this.#times[0] as number) < keptMs + 1000) return;
-    const old = firstAbove(this.#times, at - keptMs);
+    // Their age is taken at the previous call, so that the probe after a long pause does not drop
+    // the calls from which the next rate is estimated.
+    if (previousAt - (this.#times[0] as number) < keptMs + 1000) return;
+    const old = firstAbove(this.#times, previousAt - keptMs);
     this.#times.splice(0, old);
     this.#forgotten = this.#totals.splice(0, old).at(-1) as number;
   }

@@ -52,6 +52,42 @@ describe('one client', () => {
   );
 
   it.each([
+    [1, 60, 9],
+    [10, 60, 18],
+    [10, 120, 16],
+  ])(
+    '%i minutes at 20 a second still count after a wait of %i s',
+    async (minutes, seconds, least) => {
+      const { call, calls, state } = limiter();
+      for (let ms = 0; ms < minutes * MINUTE; ms += 500) {
+        calls(10);
+        await tick(500);
+      }
+      call(refusal({ 'retry-after': `${seconds}` }));
+      await tick();
+      call();
+      await tick(seconds * 1_000);
+      expect(state().perSecond).toBeGreaterThan(least);
+      expect(state().perSecond).toBeLessThan(20);
+    },
+  );
+
+  it('a busy minute after an idle hour still counts after a wait of a minute', async () => {
+    const { call, calls, state } = limiter();
+    call();
+    await tick(60 * MINUTE);
+    for (let ms = 0; ms < MINUTE; ms += 500) {
+      calls(10);
+      await tick(500);
+    }
+    call(refusal({ 'retry-after': '60' }));
+    await tick();
+    call();
+    await tick(MINUTE);
+    expect(state().perSecond).toBeCloseTo(10, 0);
+  });
+
+  it.each([
     [15, 500, 4_500],
     [10, 200, 2_700],
     [25, 1_000, 4_500],
