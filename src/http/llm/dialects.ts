@@ -1,6 +1,6 @@
 // What the events of each model API's stream mean, as that provider's SDK reads them. The rules
-// that act on this are in answer-progress.ts and inspect-events.ts. To support another API, add it
-// to the table.
+// that act on this are in answer-progress.ts and inspect-response.ts. To support another API, add
+// it to the table.
 import { getProperty, isObject } from '../../engine/index.js';
 
 /** One of the answers that a stream carries side by side, and whether this event finishes it. */
