@@ -49,6 +49,7 @@ describe.each(WIRES)('in the dialect %s', (_name, { opening, token, closing, err
       [opening + KEEP_ALIVES + errorEvent, half + closing],
       2,
     ],
+    ['so is one after an empty token', [opening + token('') + errorEvent, half + closing], 2],
     ['an end before any output is retried', [opening, half + closing], 2],
     ['the last failure reaches the caller', [`${opening + errorEvent}data: [DONE]\n\n`], 3],
     ['a failure after output is left to the SDK', [half + errorEvent], 1],
@@ -146,6 +147,11 @@ it.each([
     'follows long instructions',
     event({ type: 'response.created', response: { instructions: 'x'.repeat(300_000) } }) +
       RESPONSES.errorEvent,
+    3,
+  ],
+  [
+    'follows an empty block',
+    ANTHROPIC.opening + event({ type: 'content_block_stop', index: 0 }) + ANTHROPIC.errorEvent,
     3,
   ],
   ['blames the request', RESPONSES.opening + responseFailed('invalid_image_url'), 1],

@@ -63,6 +63,8 @@ const OPENAI_RESPONSES: Dialect = {
       case 'response.content_part.added':
       case 'response.reasoning_summary_part.added':
         return isBlank(at(event, 'part'), 'type');
+      case 'response.output_text.delta':
+        return at(event, 'delta') === '';
       default:
         return false;
     }
@@ -109,11 +111,20 @@ const ANTHROPIC: Dialect = {
   _begins: (event) => at(event, 'type') === 'message_start' && isObject(at(event, 'message')),
   _isCertain: (event, path) =>
     at(event, 'message', 'type') === 'message' || path.endsWith('/v1/messages'),
-  // The start of a tool call has its name, and so is not blank.
-  _isPreamble: (event) =>
-    at(event, 'type') === 'message_start'
-      ? !listAt(event, 'message', 'content').length
-      : at(event, 'type') === 'content_block_start' && isBlank(at(event, 'content_block'), 'type'),
+  _isPreamble(event) {
+    switch (at(event, 'type')) {
+      case 'message_start':
+        return !listAt(event, 'message', 'content').length;
+      case 'content_block_start':
+        // The start of a tool call has its name, and so is not blank.
+        return isBlank(at(event, 'content_block'), 'type');
+      case 'content_block_delta':
+        return isBlank(at(event, 'delta'), 'type');
+      default:
+        // With no output before it, this ends an empty block.
+        return at(event, 'type') === 'content_block_stop';
+    }
+  },
   _answersIn: (event) => [
     [0, at(event, 'type') === 'message_stop' || !!at(event, 'delta', 'stop_reason')],
   ],
