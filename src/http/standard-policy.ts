@@ -24,13 +24,15 @@ export const standardHttpPolicy = /* @__PURE__ */ factory(function standardHttpP
   return standardLayers(overrides, handleTransientHttp());
 });
 
-/** `transient` is what the retry handles, unless the overrides say otherwise. */
+/** `transient` is what the retry and the failover handle, unless the overrides say otherwise. */
 export function standardLayers<T>(
   overrides: StandardHttpPolicyOptions<T>,
   transient: Matcher<T>,
 ): PolicyWrap<Fixed<T>> {
   checkOptions(STANDARD_KIND, overrides, STANDARD_RULES);
-  const failover = overrides.failover ? new OriginFailover(overrides.failover) : undefined;
+  const failover = overrides.failover
+    ? new OriginFailover(overrides.failover, transient)
+    : undefined;
   return buildLayers(overrides, failover?._orRetryableRejections(transient) ?? transient, {
     _policies: [...(failover ? [failover] : []), ...quotas(overrides.adaptiveRateLimit)],
     _failoverOrigins: failover?._origins,

@@ -13,6 +13,7 @@ const json =
     Response.json(body, { status, headers });
 const ok = json(200);
 const noCredit = json(429, OPENAI.spent.body);
+const asksFor = (status, seconds) => json(status, {}, { 'retry-after': `${seconds}` });
 const down = () => {
   throw new TypeError('fetch failed', { cause: { code: 'ECONNREFUSED' } });
 };
@@ -121,8 +122,28 @@ describe.each([
     expect(await statusesOf(calls)).toEqual(Array(6).fill(200));
   });
 
-  it('a call outlasts two failures of the primary', async () => {
-    const { start, statusesOf } = providers(inTurn(json(503), json(503), ok), backup);
+  it.each([
+    ['503s', json(503), json(503)],
+    ['409s', json(409), json(409)],
+    ['faults, only the first with a wait,', asksFor(429, 1), json(503)],
+    ['short waits', asksFor(429, 1), asksFor(429, 1)],
+    ['503s with a wait', asksFor(503, 5), asksFor(503, 2)],
+    ['waits, the second of them long', asksFor(429, 1), asksFor(429, 30)],
+  ])('a call outlasts two %s at the primary', async (_what, first, second) => {
+    const { start, statusesOf } = providers(inTurn(first, second, ok), backup);
     expect(await statusesOf([start()])).toEqual([200]);
   });
+});
+
+it.each([
+  ['is down', down],
+  ['has no credit', noCredit],
+])('standardHttpPolicy has all its retries for the primary if the backup %s', async (_name, b) => {
+  const policy = standardHttpPolicy({ failover: { origins } });
+  const busy = asksFor(429, 1);
+  const { visits, start, statusesOf } = providers(inTurn(busy, busy, busy, ok), b, { policy });
+  expect([await statusesOf([start()]), visits.filter((name) => name === 'a').length]).toEqual([
+    [200],
+    4,
+  ]);
 });

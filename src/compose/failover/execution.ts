@@ -239,7 +239,13 @@ export class FailoverExecution {
   private _nextTargetOrReason(outcome: Outcome): TargetState | GiveUpEvent['reason'] {
     const { _pool: pool, _settings: settings } = this._failover;
     const hasRun = !this._keptRulesOut && !endedInLocalRejection(this._keptOutcome as Outcome);
-    const targetState = pickNextTarget(this._context, pool, hasRun);
+    let targetState = pickNextTarget(this._context, pool, hasRun);
+    // A retry came here only because the target was untried. Without it in the list, the retry
+    // would have gone back to one that it had tried.
+    if (!targetState && this._keptRulesOut && !endedInLocalRejection(outcome)) {
+      startRound(this._context, this._failover);
+      targetState = pickNextTarget(this._context, pool, hasRun);
+    }
     if (!targetState) return 'exhausted';
     // After a local rejection nothing was sent, so the move adds no load and is not charged.
     return !endedInLocalRejection(outcome) && settings.budget?._withdraw() === false

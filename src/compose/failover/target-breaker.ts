@@ -71,8 +71,13 @@ export class TargetBreaker extends BreakerPolicy {
   _targetName = '';
   /** When the wait that the target asked for ends; 0 if it asked for none. */
   _retryAfterUntil = 0;
-  /** Whether the latest break was a wait that the target asked for, and not a sign of ill health. */
+  /**
+   * Whether the latest break is no sure sign of ill health. It is a wait that the target asked for,
+   * or follows from a single fault after such a wait.
+   */
   _isResting = false;
+  /** Whether the latest break was a wait that the target asked for. */
+  #wasAskedFor = false;
   /** When the probe in flight becomes overdue, so that another may start. 0 if there is none. */
   #probeUntil = 0;
   /**
@@ -183,7 +188,11 @@ export class TargetBreaker extends BreakerPolicy {
   ): void {
     this.#transitions++;
     if (state !== 'open') this._retryAfterUntil = 0;
-    if (state !== 'half-open') this._isResting = this._retryAfterUntil > now();
+    if (state !== 'half-open') {
+      const isAskedFor = this._retryAfterUntil > now();
+      this._isResting = isAskedFor || (state === 'open' && this.#wasAskedFor);
+      this.#wasAskedFor = isAskedFor;
+    }
     this.#setProbeUntil(0);
     super._transitionTo(state, context, breakMs, outcome);
   }

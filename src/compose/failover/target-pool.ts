@@ -35,8 +35,9 @@ export class TargetPool {
   }
 
   /**
-   * Picks an untried target whose requested wait is over, although another call is its probe. The
-   * calls that waited for it come back together, and it has said that it can serve them.
+   * Picks an untried target whose requested wait is over, although another call is its probe or
+   * its first probe has failed. The calls that waited for it come back together, and it has said
+   * that it can serve them.
    */
   _pickRested(tried: ReadonlySet<TargetState>): TargetState | undefined {
     const at = now();

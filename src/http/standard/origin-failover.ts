@@ -17,7 +17,6 @@ import {
   type Next,
   type Rules,
 } from '../../engine/index.js';
-import { handleTransientHttp } from '../../faults/transient.js';
 import { outgoingRequestOf, type OriginRouter } from '../request.js';
 import { resumedVersionAt } from '../stream/body-reader.js';
 import { isOrigin } from '../url.js';
@@ -63,7 +62,8 @@ export class OriginFailover extends PolicyBase implements OriginRouter {
   readonly _sharesCredentials: boolean;
   readonly #failover: PolicyBase;
 
-  constructor(options: HttpFailoverOptions<never>) {
+  /** `transient` matches the faults, unless the options have a `handle`. */
+  constructor(options: HttpFailoverOptions<never>, transient: Matcher<never>) {
     super('originFailover', undefined);
     const rules = Object.entries(FAILOVER_RULES).filter(([option]) => option !== 'targets');
     checkOptions(OWNER, options, {
@@ -75,7 +75,7 @@ export class OriginFailover extends PolicyBase implements OriginRouter {
     const targets = originsIn(origins);
     this._origins = new Set(targets);
     this._sharesCredentials = shareCredentials;
-    const faults = (handle ?? handleTransientHttp()).orWhen(cannotResumeThere);
+    const faults = (handle ?? transient).orWhen(cannotResumeThere);
     this.#failover = createFailover(
       { ...rest, targets, nameOf, handle: faults },
       // A download is resumed where it began, since another mirror may have other validators.

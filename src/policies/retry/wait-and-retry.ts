@@ -158,8 +158,6 @@ function retryAfterMsFor(
   const retryAfterMs = retryAfterOf(outcome);
   const hint = getAttribute(toCallContext(context), FAILOVER_HINT);
   if (!hint || hint._errorOrValue !== errorOrValue(outcome)) return retryAfterMs;
-  return hint._waitMs(
-    retryAfterMs,
-    attempt < retries ? 0 : Math.min(maxRetryAfterMs, context.remainingMs),
-  );
+  const maxMs = Math.min(maxRetryAfterMs, context.remainingMs);
+  return hint._waitMs(retryAfterMs, maxMs, attempt < retries);
 }

@@ -9,9 +9,9 @@ export interface FailoverHint {
   readonly _errorOrValue: unknown;
   /**
    * The wait to use in place of the outcome's `retryAfterMs`, or `undefined` for the backoff.
-   * `lastRetryMaxMs` is the longest wait that the retry accepts if this is its last, and else 0.
+   * `maxMs` is the longest wait that the retry accepts, and `hasMore` says that it is not the last.
    */
-  _waitMs(retryAfterMs: number | undefined, lastRetryMaxMs: number): number | undefined;
+  _waitMs(retryAfterMs: number | undefined, maxMs: number, hasMore: boolean): number | undefined;
 }
 
 export const FAILOVER_HINT: CallAttribute<FailoverHint> = 'failoverHint';

@@ -5,6 +5,7 @@ import {
   handleTransientHttp,
   RateLimitRejectedError,
   retry,
+  timeout,
   waitAndRetry,
   wrap,
 } from 'lorikeet';
@@ -85,4 +86,40 @@ test.each([
   does.a = undefined;
   await tick(30_000);
   expect([visited(), call.state]).toEqual([visits, state]);
+});
+
+test.each([
+  ['waits for the first target if that takes up to 5 s', 5, 60_000, 'ab'],
+  ['goes to the others if it takes longer', 6, 60_000, 'abb'],
+  ['goes to the others if it takes over half of the time left', 2, 3_000, 'abb'],
+])('an earlier retry %s', async (_name, seconds, timeoutMs, visits) => {
+  const { policy, call, does, visited } = regions({ targets }, { a: asksFor(seconds), b: down });
+  track(call(wrap(timeout(timeoutMs), waitAndRetry({ retries: 2, delayMs: 10 }), policy)));
+  await tick(5);
+  does.b = undefined;
+  await tick(1_000);
+  expect(visited()).toBe(visits);
+});
+
+test('a retry that rules out the last untried target goes back to a tried one', async () => {
+  const a = vi.fn().mockImplementationOnce(fails(409)).mockReturnValue('a');
+  const { policy, call, visited } = regions(
+    { handle: handleTransientHttp() },
+    { a, b: fails(503, NO_RETRY), c: fails(500, NO_RETRY) },
+  );
+  expect([await call(wrap(retry(1), policy)), visited()]).toEqual(['a', 'abca']);
+});
+
+test('a target that fails after its wait stays a last resort until it fails a second probe', async () => {
+  const { call, does, visited } = regions({ targets }, { a: asksFor(1) });
+  await call();
+  Object.assign(does, { a: down, b: down });
+  await tick(1_000);
+  await call();
+  await call();
+  expect(visited()).toBe('ababba');
+  await tick(5_000);
+  await call();
+  await call();
+  expect(visited()).toBe('abb');
 });
