@@ -103,6 +103,7 @@ async function drain(stream) {
 it('under any changes, cancellations and outages, every call settles and nothing leaks', async () => {
   const timers = watchTimers();
   let run = 0;
+  let isRedisBack = false;
   const property = fc.asyncProperty(SCENARIO, async (scenario) => {
     const { order, algorithm, whenDown, lostAt, script } = scenario;
     const prefix = `${run++}:`;
@@ -110,7 +111,9 @@ it('under any changes, cancellations and outages, every call settles and nothing
     const send =
       (method) =>
       (...args) =>
-        lost ? Promise.reject(new Error('Connection is closed.')) : server.admin[method](...args);
+        lost && !isRedisBack
+          ? Promise.reject(new Error('Connection is closed.'))
+          : server.admin[method](...args);
     const redis = { eval: send('eval'), evalsha: send('evalsha') };
     const make = (name) => {
       const place = { redis, prefix, name, ...PATIENT, ...(name !== 'circuit' && { whenDown }) };
@@ -161,7 +164,11 @@ it('under any changes, cancellations and outages, every call settles and nothing
     await until(async () => !(await leases()).length);
   });
   await fc.assert(property, { seed: 1, numRuns: 150, endOnFailure: true });
+  // An instance that lost Redis goes on trying to return its slots, and lets the process exit.
+  await until(() => [...timers].every((timer) => !timer.hasRef()));
+  isRedisBack = true;
   await until(() => !timers.size);
+  expect(await server.admin.keys('*:bulkhead:slots')).toEqual([]);
 }, 180_000);
 
 it.each(['sliding-window', 'token-bucket'])(
