@@ -121,7 +121,8 @@ const LINES = [
 ];
 
 it('every block of the page is tested', () => {
-  const tested = new Set([...LINES.map(({ heading }) => heading), 'gRPC', 'SQL']);
+  const inFaults = ['gRPC', 'SQL', 'MongoDB, Kafka, Redis and SQLite'];
+  const tested = new Set([...LINES.map(({ heading }) => heading), ...inFaults]);
   expect(Object.keys(BLOCKS)).toEqual([...tested]);
 });
 

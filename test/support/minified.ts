@@ -30,6 +30,7 @@ export async function useMinified(client) {
       },
       bundle: true,
       minify: true,
+      logOverride: { 'ignored-bare-import': 'silent' },
       platform: 'node',
       format: 'cjs',
       outfile,

@@ -3,6 +3,7 @@ import { MongoClient } from 'mongodb';
 import mongoose from 'mongoose';
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { closedUrl, eventually } from '../../http/support.js';
+import { BLOCKS, run as runBlock } from '../lines-page.js';
 import { startMongoDb } from '../support/databases.js';
 import { BREAK, listen, listenUntrusted, relayUntil } from '../support/tcp.js';
 import { verdictsOf } from './verdict.js';
@@ -73,6 +74,14 @@ describe.each(OPERATIONS)('%s', (_name, run) => {
     const port = await relayUntil(server.port, 'accounts', BREAK[how]);
     await expectVerdict(run(open({ port, ...options }).accounts), true);
   });
+});
+
+it("the manual's example repeats a read whose connection closed", async () => {
+  const port = await relayUntil(server.port, 'accounts', BREAK.close);
+  const unused = [open({ port }).accounts, open().accounts];
+  const users = { findOne: (filter) => unused.shift().findOne(filter) };
+  await runBlock(BLOCKS['MongoDB, Kafka, Redis and SQLite'], { users, id: 1 });
+  expect(unused).toEqual([]);
 });
 
 describe('when connecting', () => {
