@@ -66,6 +66,11 @@ export interface QueueTime {
   _parallelBranches: number;
 }
 
+/** Is told when one of a call's own waits in a queue begins (1) or ends (-1). */
+export interface WaitListener {
+  _onWait(change: 1 | -1): void;
+}
+
 /** What policies need to know about a streaming call. `src/stream/` implements it. */
 export interface StreamingCall {
   /** The stream behind a result, if it has committed and not ended. */
@@ -122,6 +127,8 @@ const randomHex = (): string =>
 export class CallContext implements Context {
   /** Set only if something needs the queue time inside this context. See queue-time.ts. */
   declare _queueTime?: QueueTime;
+  /** Set by metrics, to hear of the waits inside this context. */
+  declare _waitListener?: WaitListener;
   /**
    * Set for a run that several calls wait for, as for a cache's load: the contexts of those calls.
    */

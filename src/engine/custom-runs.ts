@@ -99,6 +99,8 @@ export class CustomRuns {
   #running = 0;
   /** Whether queue time is being counted for the call. */
   #isQueued = false;
+  /** Whether that wait is for a run after the first, which makes it a backoff. */
+  #isBackoff = false;
   /** The outcomes that hold an unread stream, kept until it is known which the policy passes on. */
   #undisposed: Outcome[] = [];
   /** The policy's own outcome, once it has one. */
@@ -205,7 +207,8 @@ export class CustomRuns {
     const isQueued = this.#waiting > 0 && !this.#running && !this.#outcome;
     if (isQueued === this.#isQueued) return;
     this.#isQueued = isQueued;
-    trackWait(this._context, isQueued ? 1 : -1);
+    if (isQueued) this.#isBackoff = this.#started > 1;
+    trackWait(this._context, isQueued ? 1 : -1, this.#isBackoff);
   }
 
   #onSettled(run: Outcome, hadBegun: boolean): void {

@@ -8,6 +8,7 @@ export {
   type OpenStream,
   type PolicyContainer,
   type StreamingCall,
+  type WaitListener,
 } from './call.js';
 export { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
 export {

@@ -38,8 +38,14 @@ function visitOutwards(context: CallContext, visit: (waits: QueueTime) => void):
   }
 }
 
-/** Says that a wait at this context begins (1) or ends (-1). */
-export function trackWait(context: CallContext, change: 1 | -1): void {
+/**
+ * Says that a wait at this context begins (1) or ends (-1). A backoff is no sign of a full limit,
+ * so the call's wait listeners are not told of it.
+ */
+export function trackWait(context: CallContext, change: 1 | -1, isBackoff?: boolean): void {
+  for (let current: CallContext | undefined = context; current; current = current._outer) {
+    if (!isBackoff) current._waitListener?._onWait(change);
+  }
   // If another run was going on beside this wait, it counts only when it ends by being served. One
   // that is cancelled, as a losing hedge's is, held nothing up.
   const served = change < 0 && !context._scope?.aborted;

@@ -52,6 +52,13 @@ export const ATTEMPT_DURATION: MetricDefinition = {
   labels: [...DURATION_LABELS, 'target'],
 };
 
+export const QUEUE_DURATION: MetricDefinition = {
+  name: 'queue.duration',
+  description: 'Time that calls waited for a slot, a quota, a gate or a connection. No backoff.',
+  unit: 's',
+  labels: ['pipeline', 'operation', 'status'],
+};
+
 export const EVENTS: MetricDefinition = {
   name: 'events',
   description: 'Number of steps that policies took, such as retries, timeouts and rejections.',

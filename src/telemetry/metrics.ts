@@ -5,6 +5,7 @@ import {
   intercept,
   STRING,
   type Context,
+  type Next,
   type PolicyBase,
   type Rules,
 } from '../engine/index.js';
@@ -20,6 +21,7 @@ import {
   SUCCEEDED,
   type StatusListener,
 } from './outcome-status.js';
+import { QueueStopwatch } from './queue-stopwatch.js';
 
 export interface MetricsOptions {
   /** The value of the pipeline label. Default: the policy's name. */
@@ -47,6 +49,8 @@ export interface Instruments {
   readonly _knowsTargets?: true;
   _call(seconds: number, attributes: Attributes): void;
   _attempt(seconds: number, attributes: Attributes): void;
+  /** Missing if an earlier release made the metrics. */
+  _queue?(seconds: number, attributes: Attributes): void;
   _event(attributes: Attributes): void;
   _gauge(attached: AttachedPolicy): Detach;
 }
@@ -108,6 +112,13 @@ export function attachMetrics(
               target,
             });
       instruments[histogram](durationMs / 1000, attributes);
+      if (histogram === '_attempt') return;
+      instruments._queue?.(
+        (context._waitListener as QueueStopwatch)._elapsedMs() / 1000,
+        outcomeStatus.errorType === undefined
+          ? attributes
+          : instruments._attributes({ pipeline, operation, status: outcomeStatus.status }),
+      );
     };
   const reportCall = reportTo('_call');
   const reportAttempt = reportTo('_attempt');
@@ -119,16 +130,12 @@ export function attachMetrics(
       _nameOf: limitPolicyName,
       _targetOf: targetOf,
     }),
-    intercept(
-      policy,
-      (run) => (next, context) =>
-        observeCall(
-          run,
-          (inner) => observeAttempt(next, inner, reportAttempt),
-          context._derive(),
-          reportCall,
-        ),
-    ),
+    intercept(policy, (run) => (next, outer) => {
+      const context = outer._derive();
+      context._waitListener = new QueueStopwatch();
+      const attempt: Next = (inner) => observeAttempt(next, inner, reportAttempt);
+      return observeCall(run, attempt, context, reportCall);
+    }),
     policy.subscribe((event) => {
       recordGiveUp(event);
       const outcome = outcomeOf(event);

@@ -18,6 +18,7 @@ import {
   BUCKETS,
   CALL_DURATION,
   EVENTS,
+  QUEUE_DURATION,
   type MetricDefinition,
 } from './metric-definitions.js';
 import { attachMetrics, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
@@ -69,6 +70,7 @@ function instrumentsOf(meter: Meter): Instruments {
     });
   const calls = histogram(CALL_DURATION);
   const attempts = histogram(ATTEMPT_DURATION);
+  const queueTimes = histogram(QUEUE_DURATION);
   const events = meter.createCounter(nameOf(EVENTS), optionsOf(EVENTS));
   const attachments = new Set<AttachedPolicy>();
   const gauges = allGauges().map((gauge) => observeGauge(meter, gauge, attachments));
@@ -77,6 +79,7 @@ function instrumentsOf(meter: Meter): Instruments {
     _knowsTargets: true,
     _call: (seconds, attributes) => calls.record(seconds, attributes),
     _attempt: (seconds, attributes) => attempts.record(seconds, attributes),
+    _queue: (seconds, attributes) => queueTimes.record(seconds, attributes),
     _event: (attributes) => events.add(1, attributes),
     _gauge(attached) {
       attachments.add(attached);

@@ -13,6 +13,7 @@ import {
   CALL_DURATION,
   EVENTS,
   presentLabels,
+  QUEUE_DURATION,
   type MetricDefinition,
 } from './metric-definitions.js';
 import { attachMetrics, metricsRules, type Instruments, type MetricsOptions } from './metrics.js';
@@ -103,7 +104,7 @@ function instrumentsOf(client: PromClient, registry: Registry, prefix: string): 
   if (shared) return shared;
 
   const gauges = allGauges();
-  const taken = [CALL_DURATION, ATTEMPT_DURATION, EVENTS, ...gauges]
+  const taken = [CALL_DURATION, ATTEMPT_DURATION, QUEUE_DURATION, EVENTS, ...gauges]
     .map(nameOf)
     .find((name) => registry.getSingleMetric(name));
   if (taken) {
@@ -122,8 +123,11 @@ function instrumentsOf(client: PromClient, registry: Registry, prefix: string): 
       registers: [registry],
       ...more,
     } as never) as Metric;
-  const calls = make(client.Histogram, CALL_DURATION, { buckets: [...BUCKETS] });
-  const attempts = make(client.Histogram, ATTEMPT_DURATION, { buckets: [...BUCKETS] });
+  const histogram = (definition: MetricDefinition): Metric =>
+    make(client.Histogram, definition, { buckets: [...BUCKETS] });
+  const calls = histogram(CALL_DURATION);
+  const attempts = histogram(ATTEMPT_DURATION);
+  const queueTimes = histogram(QUEUE_DURATION);
   const events = make(client.Counter, EVENTS);
   const attachments = new Set<AttachedPolicy>();
   for (const gauge of gauges) {
@@ -142,6 +146,7 @@ function instrumentsOf(client: PromClient, registry: Registry, prefix: string): 
     _knowsTargets: true,
     _call: (seconds, labels) => calls.observe(labels, seconds),
     _attempt: (seconds, labels) => attempts.observe(labels, seconds),
+    _queue: (seconds, labels) => queueTimes.observe(labels, seconds),
     _event: (labels) => events.inc(labels),
     _gauge(attached) {
       attachments.add(attached);

@@ -34,6 +34,7 @@ describe('with a meter', () => {
     expect(metrics.map((m) => [m.descriptor.name, m.descriptor.unit, m.dataPointType])).toEqual([
       ['lorikeet.call.duration', 's', HISTOGRAM],
       ['lorikeet.attempt.duration', 's', HISTOGRAM],
+      ['lorikeet.queue.duration', 's', HISTOGRAM],
       ['lorikeet.events', '{event}', SUM],
       ['lorikeet.circuit.state', '{circuit}', SUM],
       ['lorikeet.bulkhead.active', '{call}', SUM],

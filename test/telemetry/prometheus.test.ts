@@ -15,6 +15,7 @@ it('exposes each metric under its name and type', async () => {
   expect(lines.filter((line) => line.startsWith('# TYPE'))).toEqual([
     '# TYPE lorikeet_call_duration_seconds histogram',
     '# TYPE lorikeet_attempt_duration_seconds histogram',
+    '# TYPE lorikeet_queue_duration_seconds histogram',
     '# TYPE lorikeet_events_total counter',
     '# TYPE lorikeet_circuit_state gauge',
     '# TYPE lorikeet_bulkhead_active gauge',

@@ -79,8 +79,8 @@ export type RetryDecision = number | GiveUpEvent['reason'];
  * Waits between two attempts. That is queue time, so it does not count as the dependency's latency.
  */
 function backOff(ms: number, context: CallContext): Promise<void> {
-  trackWait(context, 1);
-  return delay(ms, context._scope).finally(() => trackWait(context, -1));
+  trackWait(context, 1, true);
+  return delay(ms, context._scope).finally(() => trackWait(context, -1, true));
 }
 
 /**
