@@ -86,7 +86,7 @@ export function injectResult<F>(
 /** Waits, and then runs the inner policies and the action. */
 export function injectLatency(options: InjectLatencyOptions): Policy {
   const rules = { ms: either(DURATION, CALLBACK), cancellable: BOOLEAN, ...chaosRules() };
-  checkOptions('injectLatency', options, rules, 'ms');
+  checkOptions('injectLatency', options, rules, { ms: /^(latency|delay)(Ms)?$/i }, 'ms');
   return new LatencyPolicy(options);
 }
 
@@ -95,7 +95,7 @@ export function injectLatency(options: InjectLatencyOptions): Policy {
  * action.
  */
 export function injectBehavior(options: InjectBehaviorOptions): Policy {
-  checkOptions('injectBehavior', options, { action: FUNCTION, ...chaosRules() }, 'action');
+  checkOptions('injectBehavior', options, { action: FUNCTION, ...chaosRules() }, {}, 'action');
   return new BehaviorPolicy(options);
 }
 

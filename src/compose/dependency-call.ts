@@ -67,6 +67,7 @@ export function dependencyCall<Request = void, Result = unknown, F = never, Poli
     'dependencyCall',
     options,
     { name: STRING, execute: FUNCTION, fallback: FUNCTION, policy: POLICY, timeoutMs: DURATION },
+    {},
     'name',
     'execute',
   );

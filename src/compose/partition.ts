@@ -42,6 +42,7 @@ export function partition<P extends AnyPolicy>(
     'partition',
     options,
     { name: STRING, key: FUNCTION, create: CALLBACK, maxKeys: LIMIT },
+    {},
     'key',
     'create',
   );

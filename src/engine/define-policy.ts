@@ -68,6 +68,7 @@ export function definePolicy<T = unknown, F = never>(
       configure: FUNCTION,
       state: FUNCTION,
     },
+    {},
     'kind',
     'run',
   );

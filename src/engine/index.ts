@@ -114,6 +114,7 @@ export {
   SIGNAL,
   SIZE,
   STRING,
+  type Hints,
   type PolicyOptions,
   type Rule,
   type Rules,

@@ -9,6 +9,12 @@ export type Rule = readonly [allowed: string, test: (value: unknown) => boolean,
 /** One rule for each option, so that the compiler notices an option without a check. */
 export type Rules<Options> = { readonly [Key in keyof Options]-?: Rule };
 
+/**
+ * What to suggest for an unknown option that is no misspelling, such as another library's name for
+ * it. Each key is a suggestion, for the names that its pattern matches. The first match is used.
+ */
+export type Hints = Readonly<Record<string, RegExp>>;
+
 /** The option that every policy takes. */
 export interface PolicyOptions {
   /** Names the policy in events, errors and metrics. Default: its kind. */
@@ -108,11 +114,30 @@ function wrongValue(owner: string, option: string, value: unknown, rule: Rule): 
 const isLibraryObject = (value: object): boolean =>
   ['_kind', '_checksResults', '_call'].some((field) => field in value);
 
+/**
+ * A name without its case, separators and `Ms`, and that word with each later letter left out in
+ * turn. Two names that are one typing slip apart have one of these in common.
+ */
+function spellingsOf(name: string): string[] {
+  const word = name.toLowerCase().replace(/[_-]|\Bms$/g, '');
+  return [...word].map((_, i) => word.slice(0, i + 1) + word.slice(i + 2));
+}
+
+/** The end of an unknown option's error. It is empty if there is nothing to suggest. */
+function suggestionFor(option: string, rules: object, hints: Hints = {}): string {
+  const meant =
+    Object.keys(rules).find((name) =>
+      spellingsOf(name).some((word) => spellingsOf(option).includes(word)),
+    ) ?? Object.keys(hints).find((hint) => hints[hint]?.test(option));
+  return meant ? `, so did you mean ${meant}?` : '';
+}
+
 /** Checks every option given, refuses unknown ones, and insists on the `required` ones. */
 export function checkOptions<Options extends object>(
   owner: string,
   options: Options,
   rules: NoInfer<Rules<Options>>,
+  hints?: Hints,
   ...required: (keyof Options & string)[]
 ): void {
   check(owner, 'options', options, OBJECT);
@@ -121,7 +146,10 @@ export function checkOptions<Options extends object>(
       const mistake = isLibraryObject(options)
         ? 'got a policy, matcher or context in place of options'
         : `unknown option ${formatValue(option)}`;
-      throw new TypeError(`${owner}: ${mistake}; allowed: ${Object.keys(rules).join(', ')}`);
+      const suggestion = suggestionFor(option, rules, hints);
+      throw new TypeError(
+        `${owner}: ${mistake}; allowed: ${Object.keys(rules).join(', ')}${suggestion}`,
+      );
     }
     const value = options[option];
     if (value !== undefined) check(owner, option, value, rules[option]);

@@ -92,7 +92,7 @@ export class TokenCache {
     if (typeof (getProperty(options, 'token') ?? options) === 'string') {
       throw new TypeError(`${owner}: token must be a function; got a string`);
     }
-    checkOptions(owner, options, { origins: ORIGINS, token: FUNCTION }, 'origins', 'token');
+    checkOptions(owner, options, { origins: ORIGINS, token: FUNCTION }, {}, 'origins', 'token');
     this.#origins = new Set(options.origins.map((origin) => new URL(origin).origin));
     this.#source = options.token;
   }

@@ -10,17 +10,21 @@ import {
   either,
   fromSignal,
   FUNCTION,
+  getProperty,
   OBJECT,
   oneOf,
   POLICY,
   requirePolicy,
   setAttribute,
   SIGNAL,
+  type AnyPolicy,
   type CallContext,
   type CancelScope,
   type ExecuteOptions,
+  type Hints,
   type PolicyBase,
   type Rule,
+  type Rules,
 } from '../engine/index.js';
 import type { StreamSettings } from '../stream/streaming-call.js';
 import { ATTEMPT_HEADERS } from './attempt-headers.js';
@@ -31,13 +35,28 @@ import type { HttpCallOptions, HttpClientOptions } from './options.js';
 import { PolicySelector } from './policy-selector.js';
 import { OUTGOING_REQUEST, type OutgoingRequest } from './request.js';
 import { defaultHttpPolicy } from './standard/layers.js';
+import { LAYER_HINTS, layerRules } from './standard/options.js';
 import { BodyStreamCall } from './stream/body-stream-call.js';
+import { RetryWarning } from './retry-warning.js';
 import type { Transport, TransportResponse } from './transport.js';
 
 const CAN_REPEAT = either(BOOLEAN, FUNCTION);
 const CAN_REPEAT_RESULT = oneOf(true, false, undefined);
 const STREAM = either(BOOLEAN, OBJECT);
 const NO_OPTIONS: HttpCallOptions = {};
+
+const ROUTING_HINTS: Hints = {
+  'policy: standardHttpPolicy({ failover })': /^failover$/i,
+  'policy: standardHttpPolicy({ adaptiveRateLimit })': /^adaptiveRateLimit$/i,
+};
+
+/** How a client that is given no `policy` makes one from its own options. */
+export interface DefaultPolicy {
+  /** The client's options that configure this policy. */
+  readonly _rules: Readonly<Record<string, Rule>>;
+  /** Gets those of them that were given, already checked. */
+  _create(overrides: object): AnyPolicy;
+}
 
 /**
  * The part of a resilient client that does not depend on the transport. It checks the options, and
@@ -52,6 +71,7 @@ export class HttpClient<
   readonly _maxBufferBytes: number;
   readonly _beforeAttempt: HttpClientOptions<Result>['beforeAttempt'];
   readonly _tokenCache: TokenCache | undefined;
+  readonly _retryWarning: RetryWarning;
   readonly #canRepeat: HttpClientOptions<Result>['canRepeat'];
   readonly #buffer: boolean;
   readonly #stream: StreamSettings | undefined;
@@ -61,27 +81,32 @@ export class HttpClient<
     transport: Transport<Request, Result>,
     options: HttpClientOptions<Result>,
     ownRules?: Record<string, Rule>,
+    defaultPolicy: DefaultPolicy = { _rules: layerRules(), _create: defaultHttpPolicy },
   ) {
     const owner = transport._name;
-    checkOptions(owner, options, {
-      policy: either(POLICY, CALLBACK),
-      ...ownRules,
-      canRepeat: CAN_REPEAT,
-      buffer: BOOLEAN,
-      stream: STREAM,
-      maxBufferBytes: COUNT,
-      beforeAttempt: FUNCTION,
-      // `TokenCache` checks it, with messages that never show a token.
-      auth: ANYTHING,
-    });
-    const { policy = defaultHttpPolicy(), buffer = false, stream = false, auth } = options;
+    checkOptions(
+      owner,
+      options,
+      {
+        policy: either(POLICY, CALLBACK),
+        ...ownRules,
+        canRepeat: CAN_REPEAT,
+        buffer: BOOLEAN,
+        stream: STREAM,
+        maxBufferBytes: COUNT,
+        beforeAttempt: FUNCTION,
+        // `TokenCache` checks it, with messages that never show a token.
+        auth: ANYTHING,
+        ...defaultPolicy._rules,
+      } as Rules<typeof options>,
+      { ...LAYER_HINTS, ...ROUTING_HINTS },
+    );
+    const { buffer = false, stream = false, auth } = options;
     if (buffer && stream) throw new TypeError(`${owner}: give buffer or stream, not both`);
     if (buffer && !transport._buffer && !transport._bodyAdapter) throw unsupported(owner, 'buffer');
     this._transport = transport;
-    this._policy =
-      typeof policy === 'function'
-        ? new PolicySelector(owner, policy)
-        : requirePolicy(owner, 'policy', policy);
+    this._policy = policyFrom(owner, options, defaultPolicy);
+    this._retryWarning = new RetryWarning(owner, this._policy);
     this._maxBufferBytes = options.maxBufferBytes ?? 2 ** 24;
     this._beforeAttempt = options.beforeAttempt;
     this._tokenCache = auth === undefined ? undefined : new TokenCache(owner, auth);
@@ -183,6 +208,26 @@ export class HttpClient<
     checkOptions(`${owner}: ${option}`, given, { idleMs: DURATION, resume: BOOLEAN });
     return { _idleMs: given.idleMs ?? 60_000, _resume: given.resume ?? false };
   }
+}
+
+function policyFrom<Result>(
+  owner: string,
+  options: HttpClientOptions<Result>,
+  defaultPolicy: DefaultPolicy,
+): PolicyBase {
+  const overrides = Object.keys(defaultPolicy._rules)
+    .map((option) => [option, getProperty(options, option)] as const)
+    .filter(([, value]) => value !== undefined);
+  if (options.policy && overrides[0]) {
+    const [option] = overrides[0];
+    throw new TypeError(
+      `${owner}: give policy or ${option}, not both; ${option} is an option of standardHttpPolicy`,
+    );
+  }
+  const policy = options.policy ?? defaultPolicy._create(Object.fromEntries(overrides));
+  return typeof policy === 'function'
+    ? new PolicySelector(owner, policy)
+    : requirePolicy(owner, 'policy', policy);
 }
 
 const unsupported = (owner: string, option: string): TypeError =>

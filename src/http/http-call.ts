@@ -18,6 +18,7 @@ import { copyHeaders } from './headers.js';
 import type { HttpClientOptions } from './options.js';
 import { RepeatGuard } from './repeat-guard.js';
 import type { OutgoingRequest } from './request.js';
+import type { FailedSend, RetryWarning } from './retry-warning.js';
 import type { SendOptions, Transport, TransportResponse } from './transport.js';
 import { parseUrl } from './url.js';
 
@@ -27,6 +28,7 @@ export interface HttpClientConfig {
   readonly _beforeAttempt: HttpClientOptions<TransportResponse>['beforeAttempt'];
   readonly _tokenCache: TokenCache | undefined;
   readonly _maxBufferBytes: number;
+  readonly _retryWarning: RetryWarning;
 }
 
 /**
@@ -58,6 +60,8 @@ export class HttpCall {
   #stopped = false;
   /** An error that no further attempt could fix, so that it must not be retried. */
   #permanentFault: Outcome | undefined;
+  /** The latest send that got a response with a failing status. */
+  #failedSend: FailedSend | undefined;
 
   constructor(
     client: HttpClientConfig,
@@ -100,6 +104,7 @@ export class HttpCall {
 
   /** Ends a call that has a result. */
   _succeed(result: unknown): unknown {
+    if (this.#failedSend) this.#reportUnretried(this.#failedSend, result);
     this._request._close?.();
     return result;
   }
@@ -122,6 +127,15 @@ export class HttpCall {
     const received =
       last?.threw === false ? `a ${(last.value as TransportResponse).status}` : 'no answer';
     throw outcomeUnknown(this, `it got ${received}, and then: ${(error as Error).message}`);
+  }
+
+  /** Reports a failing response that ended the call's sends, although another was allowed. */
+  #reportUnretried(send: FailedSend, result: unknown): void {
+    const guard = this.#guard;
+    const wasLast =
+      guard._lastOutcome?.threw === false && guard._lastOutcome.value === send._response;
+    if (wasLast && guard._mayRepeat && this._request._canReplayBody())
+      this.#client._retryWarning._check(send, result);
   }
 
   _markPermanent(error: unknown): void {
@@ -265,6 +279,7 @@ export class HttpCall {
       guard._recordError(record, thrown(context._scope?.aborted ? context._scope.reason : error));
       throw error;
     }
+    if (response.status >= 400) this.#failedSend = { _response: response, _context: context };
     const redirected =
       response.status >= 400 && this._transport._redirectedTo(response) !== undefined;
     if (guard._recordResponse(record, { threw: false, value: response }, redirected)) {

@@ -1,6 +1,7 @@
 import type { Context, ExecuteOptions, Policy } from '../engine/index.js';
 import type { AuthOptions } from './auth.js';
 import type { HttpRequest } from './request.js';
+import type { HttpLayerOptions } from './standard/options.js';
 
 /** The argument of `beforeAttempt`. */
 export interface HttpAttempt {
@@ -23,8 +24,12 @@ export interface HttpStreamOptions {
 }
 
 /** The options of every resilient client. `Result` is that client's response type. */
-export interface HttpClientOptions<Result> {
-  /** The policy, or a function that picks one for a request. Default: `standardHttpPolicy()`. */
+export interface HttpClientOptions<Result> extends HttpLayerOptions<Result> {
+  /**
+   * The policy, or a function that picks one for a request. Default: `standardHttpPolicy`, with this
+   * client's `name`, `totalTimeout`, `retry`, `bulkhead`, `circuitBreaker` and `attemptTimeout`. It
+   * is an error to give one of those as well as a policy.
+   */
   policy?: Policy<Result, Result> | ((request: HttpRequest) => Policy<Result, Result>);
   /**
    * Whether a request may be sent again: `true` for always, `false` for never, or a function that

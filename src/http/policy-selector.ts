@@ -1,5 +1,12 @@
 import { Router } from '../compose/router.js';
-import { requirePolicy, type CallContext, type Next, type PolicyBase } from '../engine/index.js';
+import {
+  requirePolicy,
+  setAttribute,
+  type CallAttribute,
+  type CallContext,
+  type Next,
+  type PolicyBase,
+} from '../engine/index.js';
 import { requestOf, type HttpRequest } from './request.js';
 
 /**
@@ -7,6 +14,9 @@ import { requestOf, type HttpRequest } from './request.js';
  * for every call.
  */
 const MAX_KNOWN_POLICIES = 100;
+
+/** The policy that the function selected for the call. */
+export const SELECTED_POLICY: CallAttribute<PolicyBase> = 'selectedPolicy';
 
 /**
  * Runs each request through the policy that the user's `policy` function selects. It gives the
@@ -34,6 +44,7 @@ export class PolicySelector extends Router {
     if (!request) throw new TypeError(`${this._kind}: only a request can pick its policy`);
     const policy = requirePolicy(this._kind, 'the result of policy', this.#select(request));
     if (!this.#known.has(policy)) this.#remember(policy);
+    setAttribute(context, SELECTED_POLICY, policy);
     return this._route(policy, next, context);
   }
 

@@ -81,6 +81,12 @@ export class RepeatGuard {
     return this.#canRepeat || this.#isIdempotent() ? 'freely' : 'if-refused';
   }
 
+  /** Whether a retry would be allowed now, as far as that is known without calling `canRepeat`. */
+  get _mayRepeat(): boolean {
+    if (this.#canRepeat !== undefined) return this.#canRepeat === true;
+    return this.#isIdempotent() || !this.#maybeProcessed;
+  }
+
   /**
    * Tells a policy whether it may make another attempt. `outcome` is that of the attempt that
    * failed, or `undefined` if the new attempt would run in parallel with another, as in a hedge.

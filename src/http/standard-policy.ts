@@ -13,7 +13,7 @@ import {
 } from '../policies/rate-limit/adaptive/adaptive-rate-limit.js';
 import { perAccount } from './standard/account-quotas.js';
 import { buildLayers, STANDARD_KIND } from './standard/layers.js';
-import { STANDARD_RULES, type StandardHttpPolicyOptions } from './standard/options.js';
+import { LAYER_HINTS, STANDARD_RULES, type StandardHttpPolicyOptions } from './standard/options.js';
 import { OriginFailover } from './standard/origin-failover.js';
 import { QuotaPaths } from './standard/quota-paths.js';
 
@@ -29,7 +29,7 @@ export function standardLayers<T>(
   overrides: StandardHttpPolicyOptions<T>,
   transient: Matcher<T>,
 ): PolicyWrap<Fixed<T>> {
-  checkOptions(STANDARD_KIND, overrides, STANDARD_RULES);
+  checkOptions(STANDARD_KIND, overrides, STANDARD_RULES, LAYER_HINTS);
   const failover = overrides.failover
     ? new OriginFailover(overrides.failover, transient)
     : undefined;

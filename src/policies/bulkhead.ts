@@ -14,6 +14,7 @@ import {
   StatefulPolicy,
   STRING,
   type CallContext,
+  type Hints,
   type Hook,
   type Next,
   type Policy,
@@ -60,13 +61,24 @@ export interface Bulkhead extends Policy {
   resize(sizes: { limit?: number; queue?: number }): void;
 }
 
+const HINTS: Hints = {
+  limit: /^(concurrency|capacity|permitLimit|max(Concurren\w+|Parallelization))$/i,
+  queue: /^(queue(Limit|Size)|maxQueu(e|ed|eSize|ingActions))$/i,
+};
+
 /**
  * Limits how many calls run at once. The rest wait their turn, or get a `BulkheadRejectedError`.
  */
 export function bulkhead(options: number | BulkheadOptions): Bulkhead;
 export function bulkhead(options: number | BulkheadOptions, ...extra: unknown[]): Bulkhead {
   const given = shorthand('bulkhead', 'limit', options, extra);
-  checkOptions('bulkhead', given, { limit: LIMIT, ...QUEUE_RULES, observeOnly: BOOLEAN }, 'limit');
+  checkOptions(
+    'bulkhead',
+    given,
+    { limit: LIMIT, ...QUEUE_RULES, observeOnly: BOOLEAN },
+    HINTS,
+    'limit',
+  );
   return new BulkheadPolicy('bulkhead', given);
 }
 

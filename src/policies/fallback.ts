@@ -48,13 +48,18 @@ export type FallbackOptions<T = unknown, F = T> = PolicyOptions & {
 export function fallback<F, T = unknown>(
   options: FallbackOptions<T, F>,
 ): Policy<Fixed<T>, Fixed<Awaited<F>>> {
-  checkOptions('fallback', options, {
-    name: STRING,
-    value: ANYTHING,
-    action: FUNCTION,
-    handle: MATCHER,
-    onFallback: FUNCTION,
-  });
+  checkOptions(
+    'fallback',
+    options,
+    {
+      name: STRING,
+      value: ANYTHING,
+      action: FUNCTION,
+      handle: MATCHER,
+      onFallback: FUNCTION,
+    },
+    { value: /^(fallback|default)Value$/i, action: /^fallbackAction$/i, handle: /^shouldHandle$/i },
+  );
   const given = options as FallbackOptions & { value?: unknown };
   if (given.action ? (given as { value?: unknown }).value !== undefined : !('value' in given)) {
     throw new TypeError('fallback: give exactly one of value and action');

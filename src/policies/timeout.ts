@@ -56,6 +56,7 @@ export class TimeoutPolicy extends PolicyBase {
         strategy: oneOf('pessimistic', 'optimistic'),
         onTimeout: FUNCTION,
       },
+      { ms: /^(timeout|duration|milliseconds)(Ms|Generator)?$/i },
       'ms',
     );
     const { ms, strategy = 'pessimistic' } = options;

@@ -42,7 +42,7 @@ export function checkRedisOptions<Options extends RedisOptions>(
   const mistake = typeof redis === 'string' ? 'a string' : describeUnusableClient(redis);
   if (mistake) throw new TypeError(`${owner}: redis must be ${CLIENT[0]}; got ${mistake}`);
   const all = { ...rules, ...REDIS_RULES } as Rules<Options>;
-  checkOptions(owner, options, all, 'redis', ...required);
+  checkOptions(owner, options, all, {}, 'redis', ...required);
 }
 
 export const NAME: Rule = [

@@ -72,6 +72,7 @@ export function prometheus(source: PolicySource, options: PrometheusOptions): ()
       prefix: PREFIX,
       ...metricsRules(),
     },
+    {},
     'client',
   );
   const { client, registry = client.register, prefix = 'lorikeet_' } = options;

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { resilientFetch, standardHttpPolicy } from 'lorikeet';
-import { vi } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { serve } from '../support/server.js';
 
 /** A resilient fetch whose retries do not wait. `overrides` go to its standard policy. */
@@ -60,3 +60,11 @@ export const errorOf = (promise) =>
 
 /** An attempt timeout that ends once the server has a request, so a slow machine cannot trip it. */
 export const untilFirstRequest = (requests) => ({ ms: () => (requests.length ? Infinity : 300) });
+
+/** Collects what goes to `console.warn` during this test. */
+export function watchWarnings() {
+  const warnings = [];
+  const spy = vi.spyOn(console, 'warn').mockImplementation((text) => void warnings.push(text));
+  onTestFinished(() => spy.mockRestore());
+  return warnings;
+}

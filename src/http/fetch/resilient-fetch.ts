@@ -1,5 +1,5 @@
 import { FUNCTION, getProperty, type Policy } from '../../engine/index.js';
-import { HttpClient } from '../client.js';
+import { HttpClient, type DefaultPolicy } from '../client.js';
 import type { HttpCallOptions, HttpClientOptions } from '../options.js';
 import { FetchRequest } from './fetch-request.js';
 import { FetchTransport, type Fetch } from './transport.js';
@@ -44,6 +44,7 @@ export function resilientFetch(options: ResilientFetchOptions = {}): ResilientFe
 
 /** Lets a fetch for one kind of API, such as `llmFetch`, interpret that API's messages. */
 interface ApiHooks {
+  _defaultPolicy: DefaultPolicy;
   /** Sees each request before any policy does. */
   _prepare(request: FetchRequest, maxBufferBytes: number): void;
   /** Sees each response inside its attempt, and may replace it or fail the attempt. */
@@ -65,7 +66,12 @@ export function makeFetch(
   const send: Fetch = (input, init) =>
     (custom ?? (fetch === resilient ? original : fetch))(input, init);
   const Transport = hooks?._Transport ?? FetchTransport;
-  const client = new HttpClient(new Transport(name, send), options, { fetch: FUNCTION });
+  const client = new HttpClient(
+    new Transport(name, send),
+    options,
+    { fetch: FUNCTION },
+    hooks?._defaultPolicy,
+  );
   const custom = options.fetch;
 
   function resilient(

@@ -1,9 +1,9 @@
 import {
   check,
-  checkOptions,
   isObject,
   isThenable,
   OBJECT,
+  type AnyPolicy,
   type Outcome,
 } from '../../engine/index.js';
 import { responseInfoOf } from '../../faults/response-info.js';
@@ -18,7 +18,6 @@ import {
 } from '../fetch/resilient-fetch.js';
 import type { HttpStreamOptions } from '../options.js';
 import { standardLayers } from '../standard-policy.js';
-import { STANDARD_KIND } from '../standard/layers.js';
 import { STANDARD_RULES, type StandardHttpPolicyOptions } from '../standard/options.js';
 import { recoverResponse } from './failed-attempt.js';
 import { attachModel } from './request-model.js';
@@ -41,24 +40,17 @@ export function llmFetch(options: LlmFetchOptions = {}): ResilientFetch {
   const given = Object.entries(check('llmFetch', 'options', options, OBJECT)).filter(
     ([, value]) => value !== undefined,
   );
-  const layerOptions = given.filter(([option]) => Object.hasOwn(STANDARD_RULES, option));
-  const fetchOptions: ResilientFetchOptions = Object.fromEntries(
-    given.filter((one) => !layerOptions.includes(one)),
-  );
-  if (fetchOptions.policy && layerOptions[0]) {
-    throw new TypeError(`llmFetch: give policy or ${layerOptions[0][0]}, not both`);
-  }
-  const { policy = llmPolicy(Object.fromEntries(layerOptions)), canRepeat = true } = fetchOptions;
-  const { stream = !fetchOptions.buffer } = fetchOptions;
+  const fetchOptions: LlmFetchOptions = Object.fromEntries(given);
+  const { canRepeat = true, stream = !fetchOptions.buffer } = fetchOptions;
   const settings: ResilientFetchOptions = {
     ...fetchOptions,
-    policy,
     // Repeating a completion only costs money, so the providers' own SDKs repeat every request.
     canRepeat:
       typeof canRepeat === 'function' ? (request) => canRepeat(request) ?? true : canRepeat,
     stream: withIdleLimit(stream),
   };
   return makeFetch('llmFetch', settings, {
+    _defaultPolicy: { _rules: STANDARD_RULES, _create: llmPolicy },
     _prepare: attachModel,
     _Transport: LlmTransport,
     _recover: recoverResponse,
@@ -82,9 +74,7 @@ function ignorePermanentRefusal(outcome: Outcome): { refused: false } | undefine
   return isFinal && retryAfterOf(outcome) === undefined ? { refused: false } : undefined;
 }
 
-function llmPolicy(overrides: StandardHttpPolicyOptions): NonNullable<LlmFetchOptions['policy']> {
-  // Checked before the defaults are spread in, which would hide a promise.
-  checkOptions(STANDARD_KIND, overrides, STANDARD_RULES);
+function llmPolicy(overrides: StandardHttpPolicyOptions): AnyPolicy {
   const { retry = {}, attemptTimeout = {}, adaptiveRateLimit = true } = overrides;
   const limitOptions = adaptiveRateLimit === true ? {} : adaptiveRateLimit;
   const retryDefaults = {

@@ -20,7 +20,7 @@ import { bulkhead } from '../../policies/bulkhead.js';
 import { waitAndRetry } from '../../policies/retry/wait-and-retry.js';
 import { outgoingRequestOf } from '../request.js';
 import { AttemptTimeout } from './attempt-timeout.js';
-import type { StandardHttpPolicyOptions } from './options.js';
+import type { HttpLayerOptions } from './options.js';
 import { MIN_TOTAL_MS, TotalTimeout } from './total-timeout.js';
 
 export const STANDARD_KIND = 'standardHttpPolicy';
@@ -33,14 +33,13 @@ export interface Routing {
   readonly _failoverOrigins?: ReadonlySet<string>;
 }
 
-type Overrides<T> = Omit<StandardHttpPolicyOptions<T>, 'failover' | 'adaptiveRateLimit'>;
-
 /** What a resilient client uses when it is given no policy. */
-export const defaultHttpPolicy = (): PolicyWrap => buildLayers({}, handleTransientHttp());
+export const defaultHttpPolicy = (overrides: HttpLayerOptions): PolicyWrap =>
+  buildLayers(overrides, handleTransientHttp());
 
 /** `retryable` is what the retry handles, unless the overrides say otherwise. */
 export function buildLayers<T>(
-  overrides: Overrides<T>,
+  overrides: HttpLayerOptions<T>,
   retryable: Matcher<T>,
   routing: Routing = { _policies: [] },
 ): PolicyWrap {
@@ -54,7 +53,7 @@ export function buildLayers<T>(
 const givesMs = (timeout: unknown): boolean =>
   typeof timeout === 'number' || getProperty(timeout, 'ms') !== undefined;
 
-function timeouts<T>(overrides: Overrides<T>): [TotalTimeout?, AttemptTimeout?] {
+function timeouts<T>(overrides: HttpLayerOptions<T>): [TotalTimeout?, AttemptTimeout?] {
   const { totalTimeout, attemptTimeout } = overrides;
   const totalOptions = optionsOf({ name: 'totalTimeout', ms: MIN_TOTAL_MS }, totalTimeout, 'ms');
   const attemptOptions = optionsOf({ name: 'attemptTimeout', ms: 10_000 }, attemptTimeout, 'ms');
@@ -68,7 +67,7 @@ function timeouts<T>(overrides: Overrides<T>): [TotalTimeout?, AttemptTimeout?] 
 }
 
 /** A partition with a bulkhead and a breaker for each origin, unless both are turned off. */
-function perOrigin<T>(overrides: Overrides<T>, routing: Routing): AnyPolicy | undefined {
+function perOrigin<T>(overrides: HttpLayerOptions<T>, routing: Routing): AnyPolicy | undefined {
   const slots = optionsOf({ limit: 1_000, queue: 10_000 }, overrides.bulkhead, 'limit');
   const breaker = optionsOf(
     {

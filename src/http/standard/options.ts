@@ -7,6 +7,7 @@ import {
   OBJECT,
   oneOf,
   STRING,
+  type Hints,
   type PolicyOptions,
   type Rules,
 } from '../../engine/index.js';
@@ -53,6 +54,15 @@ export interface StandardHttpPolicyOptions<T = Response> extends PolicyOptions {
   attemptTimeout?: number | Partial<TimeoutOptions> | false;
 }
 
+/**
+ * The layers that every client takes as its own options. The other two are large, and would be in
+ * every client's bundle.
+ */
+export type HttpLayerOptions<T = Response> = Omit<
+  StandardHttpPolicyOptions<T>,
+  'failover' | 'adaptiveRateLimit'
+>;
+
 const LAYER = either(OBJECT, oneOf(false));
 
 export const STANDARD_RULES: Rules<StandardHttpPolicyOptions> = {
@@ -64,4 +74,20 @@ export const STANDARD_RULES: Rules<StandardHttpPolicyOptions> = {
   bulkhead: either(LIMIT, LAYER),
   circuitBreaker: LAYER,
   attemptTimeout: either(DURATION, LAYER),
+};
+
+export function layerRules(): Rules<HttpLayerOptions> {
+  const { name, totalTimeout, retry, bulkhead, circuitBreaker, attemptTimeout } = STANDARD_RULES;
+  return { name, totalTimeout, retry, bulkhead, circuitBreaker, attemptTimeout };
+}
+
+export const LAYER_HINTS: Hints = {
+  'retry (attempts after the first)': /^(max)?(retries|(retry)?attempts)$|^retryCount$/i,
+  'retry: { delayMs }': /^((retry)?Delay(Ms)?|backoff)$/i,
+  'retry: { handle }': /^(handle|should(Handle|Retry)|retryCondition)$/i,
+  'retry: { onRetry }': /^(onRetry|onFailedAttempt)$/i,
+  'attemptTimeout or totalTimeout': /^timeout(Ms)?$/i,
+  totalTimeout: /^(totalRequestTimeout|maxRetryTime)$/i,
+  bulkhead: /^(concurrency|maxConcurren\w+)$/i,
+  circuitBreaker: /^(breaker|circuit)$/i,
 };

@@ -29,6 +29,7 @@ import {
   type FailurePredicate,
   type Fixed,
   type HalfOpenEvent,
+  type Hints,
   type Hook,
   type Matcher,
   type Next,
@@ -96,6 +97,20 @@ const BREAKS: Rule = [
 
 export const BREAK_MS = either(either(DURATION, CALLBACK), BREAKS);
 
+const HINTS: Hints = {
+  breakMs: /^(halfOpenAfter|resetTimeout|breakDuration|durationOfBreak)(Ms)?$/i,
+  'trip: consecutiveFailures(n)': /^(max|consecutive)Failures$/i,
+  'trip: failureRate({ ... })':
+    /^(failureRat(e|io)|errorThresholdPercentage|volumeThreshold|minimum(Calls|Throughput)|samplingDuration|rollingCountTimeout|windowMs)$/i,
+  trip: /^(breaker|(failure)?Threshold)$/i,
+  handle: /^shouldHandle$/i,
+  'handle (the errors that do count)': /^errorFilter$/,
+  onBreak: /^onOpen(ed)?$/i,
+  onHalfOpen: /^onHalfOpened$/i,
+  onReset: /^onClosed?$/i,
+  'wrap(circuitBreaker(), timeout(ms))': /^timeout(Ms)?$/i,
+};
+
 export const BREAKER_RULES: Rules<CircuitBreakerOptions> = {
   name: STRING,
   trip: TRIP,
@@ -113,7 +128,7 @@ export const BREAKER_RULES: Rules<CircuitBreakerOptions> = {
 export const circuitBreaker = /* @__PURE__ */ factory(function circuitBreaker<T = unknown>(
   options: CircuitBreakerOptions<T> = {},
 ): CircuitBreaker<Fixed<T>> {
-  checkOptions('circuitBreaker', options, BREAKER_RULES);
+  checkOptions('circuitBreaker', options, BREAKER_RULES, HINTS);
   return new BreakerPolicy('circuitBreaker', options as CircuitBreakerOptions);
 });
 

@@ -89,14 +89,23 @@ export interface FailureRateOptions {
  */
 export function failureRate(options: FailureRateOptions = {}): Trip {
   const kind = 'failureRate';
-  checkOptions(kind, options, {
-    threshold: numberRule('above 0 and at most 1', (n) => n > 0 && n <= 1),
-    minimumCalls: SIZE,
-    windowMs: PERIOD,
-    windowCalls: SIZE,
-    slowCallMs: PERIOD,
-    failingForMs: DURATION,
-  });
+  checkOptions(
+    kind,
+    options,
+    {
+      threshold: numberRule('above 0 and at most 1', (n) => n > 0 && n <= 1),
+      minimumCalls: SIZE,
+      windowMs: PERIOD,
+      windowCalls: SIZE,
+      slowCallMs: PERIOD,
+      failingForMs: DURATION,
+    },
+    {
+      'threshold (a fraction)': /^(failure(Ratio|Threshold)|errorThresholdPercentage)$/i,
+      minimumCalls: /^(minimum(Throughput|NumberOfCalls)|volumeThreshold)$/i,
+      windowMs: /^((sampling)?Duration|rollingCountTimeout)$/i,
+    },
+  );
   const { threshold = 0.5, windowCalls, slowCallMs, failingForMs } = options;
   const { minimumCalls = Math.min(20, windowCalls ?? 20) } = options;
   const { windowMs = windowCalls ? undefined : 30_000 } = options;

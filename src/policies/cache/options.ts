@@ -108,6 +108,7 @@ export function cacheSettings(options: CacheOptions): CacheSettings {
       onPut: FUNCTION,
       onError: FUNCTION,
     },
+    { ttlMs: /^cacheTTL$/i, key: /^cache(Get)?Key$/i, provider: /^(cacheTransport|store)$/i },
     'ttlMs',
   );
   const {

@@ -87,6 +87,10 @@ export function hedge<T = unknown, F extends T = never>(
       budget: BUDGET,
       onHedge: FUNCTION,
     },
+    {
+      'hedges (the attempts after the first)': /^max(Hedged)?Attempts$/i,
+      handle: /^shouldHandle$/i,
+    },
     'delayMs',
   );
   return new HedgePolicy(options as HedgeOptions);

@@ -18,6 +18,7 @@ import {
   StatefulPolicy,
   type CallContext,
   type Context,
+  type Hints,
   type Next,
   type Policy,
   type Rejection,
@@ -68,9 +69,15 @@ export const rateLimitRules = (): Rules<RateLimitOptions> => ({
   ...QUEUE_RULES,
 });
 
+const HINTS: Hints = {
+  limit: /^(permitLimit|intervalCap|reservoir)$/i,
+  perMs: /^(interval|window|period)(Ms)?$/i,
+  queue: /^queueLimit$/i,
+};
+
 /** Limits how often calls start. The rest wait in order, or get a `RateLimitRejectedError`. */
 export function rateLimit(options: RateLimitOptions): Policy {
-  checkOptions('rateLimit', options, rateLimitRules(), 'limit', 'perMs');
+  checkOptions('rateLimit', options, rateLimitRules(), HINTS, 'limit', 'perMs');
   return new RateLimitPolicy('rateLimit', options);
 }
 

@@ -26,6 +26,7 @@ import {
   type CallContext,
   type Fixed,
   type GiveUpEvent,
+  type Hints,
   type Hook,
   type Matcher,
   type Next,
@@ -64,11 +65,18 @@ export const RETRY_RULES: Rules<RetryOptions> = {
   budget: BUDGET,
 };
 
+export const RETRY_HINTS: Hints = {
+  // Libraries differ on whether `maxAttempts` counts the first attempt.
+  'retries (attempts after the first)': /attempts$|retries$|^(retry|limit)$/i,
+  handle: /should(Handle|Retry)|Condition/i,
+  'waitAndRetry({ delayMs: exponentialBackoff() })': /delay|backoff|jitter|factor|m..Timeout/i,
+};
+
 /** Tries again at once. When retries run out, the last error or result comes back as it is. */
 export const retry: <T = unknown>(options?: number | RetryOptions<T>) => Policy<Fixed<T>> =
   /* @__PURE__ */ factory(function retry(options: unknown = {}, ...extra: unknown[]): Policy {
     const given = shorthand('retry', 'retries', options as number | RetryOptions, extra);
-    checkOptions('retry', given, RETRY_RULES);
+    checkOptions('retry', given, RETRY_RULES, RETRY_HINTS);
     return new RetryPolicy('retry', given);
   });
 

@@ -27,7 +27,13 @@ import { quotaResetOf } from '../../faults/rate-limit-reset.js';
 import { retryAfterOf } from '../../faults/retry-after.js';
 import { FAILOVER_HINT } from '../shared/failover-hint.js';
 import { exponentialBackoff, type BackoffInput } from './backoff.js';
-import { RETRY_RULES, RetryPolicy, type RetryDecision, type RetryOptions } from './retry.js';
+import {
+  RETRY_HINTS,
+  RETRY_RULES,
+  RetryPolicy,
+  type RetryDecision,
+  type RetryOptions,
+} from './retry.js';
 
 export interface WaitAndRetryOptions<T = unknown> extends RetryOptions<T> {
   /**
@@ -69,12 +75,17 @@ export const waitAndRetry = /* @__PURE__ */ factory(function waitAndRetry<T = un
   options: WaitAndRetryOptions<T> = {},
 ): Policy<Fixed<T>> {
   const given = options as WaitAndRetryOptions;
-  checkOptions(KIND, given, {
-    ...RETRY_RULES,
-    delayMs: either(either(DURATION, LIST), CALLBACK),
-    retryAfter: either(BOOLEAN, CALLBACK),
-    maxRetryAfterMs: DURATION,
-  });
+  checkOptions(
+    KIND,
+    given,
+    {
+      ...RETRY_RULES,
+      delayMs: either(either(DURATION, LIST), CALLBACK),
+      retryAfter: either(BOOLEAN, CALLBACK),
+      maxRetryAfterMs: DURATION,
+    },
+    RETRY_HINTS,
+  );
   return new WaitAndRetryPolicy(given);
 });
 

@@ -3,10 +3,12 @@ import { describe } from 'vitest';
 import { describeBodies } from './bodies.js';
 import { describeCaching } from './caching.js';
 import { describeFailover } from './failover.js';
+import { describeLayers } from './layers.js';
 import { describeLeaks } from './leaks.js';
 import { describeQuota } from './quota.js';
 import { describeRepeating } from './repeating.js';
 import { describeResuming } from './resuming.js';
+import { describeRetryWarning } from './retry-warning.js';
 import { describeStreams } from './streams.js';
 import { describeTokens } from './tokens.js';
 
@@ -40,5 +42,7 @@ export function describeTransport(adapter) {
     describeFailover(quick, adapter);
     describeCaching(quick, adapter);
     describeLeaks(quick, adapter);
+    describeLayers(adapter);
+    describeRetryWarning(adapter);
   });
 }
