@@ -5,6 +5,7 @@ import {
   LIMIT,
   LinkedList,
   onRunEnd,
+  printable,
   requirePolicy,
   resolveOption,
   STRING,
@@ -14,9 +15,11 @@ import {
   type CallContext,
   type Context,
   type Linked,
+  type Listener,
   type Next,
   type Policy,
   type PolicyBase,
+  type PolicyContainer,
   type PolicyOptions,
   type Settings,
 } from '../engine/index.js';
@@ -27,6 +30,11 @@ export interface PartitionOptions<P extends AnyPolicy = Policy> extends PolicyOp
   key: (context: Context) => string;
   /** Makes the policy for a key, on its first call. */
   create: (key: string) => P;
+  /**
+   * What errors, reports, logs and spans call a key: `(key) => key` if yours hold no secret.
+   * Default: a key that is an origin is shown, and any other is not.
+   */
+  nameOf?: (key: string) => string;
   /**
    * Beyond this many keys, the least recently used one with no call in flight is evicted, and its
    * state is lost. Default: 1,000.
@@ -41,7 +49,7 @@ export function partition<P extends AnyPolicy>(
   checkOptions(
     'partition',
     options,
-    { name: STRING, key: FUNCTION, create: CALLBACK, maxKeys: LIMIT },
+    { name: STRING, key: FUNCTION, create: CALLBACK, nameOf: FUNCTION, maxKeys: LIMIT },
     {},
     'key',
     'create',
@@ -49,10 +57,29 @@ export function partition<P extends AnyPolicy>(
   return new PartitionPolicy(options);
 }
 
-interface Partition extends Linked<Partition> {
-  readonly _key: string;
-  readonly _policy: PolicyBase;
-  _callsInFlight: number;
+/** A scheme, a host and perhaps a port. It has no room for credentials, a path or a query. */
+const ORIGIN = /^https?:\/\/([\w.-]+|\[[\da-f:.]+])(:\d+)?$/i;
+
+/** One key's policy. It is the container of that policy's contexts, which lets them find its name. */
+class Partition implements Linked<Partition>, PolicyContainer {
+  _callsInFlight = 1;
+  _previous: Partition | undefined = undefined;
+  _next: Partition | undefined = undefined;
+
+  constructor(
+    private readonly _owner: PolicyContainer,
+    readonly _key: string,
+    readonly _partitionName: string | undefined,
+    readonly _policy: PolicyBase,
+  ) {}
+
+  get name(): string {
+    return this._owner.name;
+  }
+
+  get _listeners(): readonly Listener[] {
+    return this._owner._listeners;
+  }
 }
 
 /**
@@ -102,7 +129,7 @@ class PartitionPolicy extends Router {
     const entry = this.#acquire(
       resolveOption('partition', 'key', this.#options.key, context, STRING),
     );
-    return onRunEnd(this._route(entry._policy, next, context), context, () => {
+    return onRunEnd(this._route(entry._policy, next, context, entry), context, () => {
       if (!--entry._callsInFlight) this.#idle._push(entry);
       this.#evict();
     });
@@ -112,22 +139,22 @@ class PartitionPolicy extends Router {
     return requirePolicy('partition', 'the result of create', this.#options.create(key));
   }
 
+  /** A key may be a token or a person's address, so it is shown only if it is known to be safe. */
+  #nameOf(key: string): string | undefined {
+    const { nameOf } = this.#options;
+    if (nameOf) return printable(resolveOption('partition', 'nameOf', nameOf, key, STRING));
+    return ORIGIN.test(key) ? key : undefined;
+  }
+
   #acquire(key: string): Partition {
     let entry = this.#partitions.get(key);
     if (entry) {
       if (!entry._callsInFlight++) this.#idle._remove(entry);
       return entry;
     }
-    const policy = this.#create(key);
-    entry = {
-      _key: key,
-      _policy: policy,
-      _callsInFlight: 1,
-      _previous: undefined,
-      _next: undefined,
-    };
+    entry = new Partition(this, key, this.#nameOf(key), this.#create(key));
     this.#partitions.set(key, entry);
-    this._attachInner(policy);
+    this._attachInner(entry._policy);
     this.#evict();
     return entry;
   }

@@ -8,6 +8,7 @@ import {
   type FailurePredicate,
   type Next,
   type PolicyBase,
+  type PolicyContainer,
 } from '../engine/index.js';
 
 /** Under `executeAndCapture`: the policy that each router picked for the call. */
@@ -37,12 +38,17 @@ export abstract class Router extends StatefulPolicy {
     return getAttribute(context, ROUTES)?.get(this)?._failurePredicateFor(context);
   }
 
-  /** Runs a call through one of the policies inside. */
-  _route(policy: PolicyBase, next: Next, context: CallContext): Promise<unknown> {
+  /** Runs a call through one of the policies inside. `container` stands for this router there. */
+  _route(
+    policy: PolicyBase,
+    next: Next,
+    context: CallContext,
+    container: PolicyContainer = this,
+  ): Promise<unknown> {
     if (context._call._captured) {
       (getAttribute(context, ROUTES) ?? setAttribute(context, ROUTES, new Map())).set(this, policy);
     }
-    return runPolicy(policy, next, context._deriveInside(this));
+    return runPolicy(policy, next, context._deriveInside(container));
   }
 
   /** Called when an inner policy is added. Passes this router's subscribers on to it. */

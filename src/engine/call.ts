@@ -17,8 +17,10 @@ export interface Call {
   readonly _cacheKey: string | undefined;
   _canRepeat: ExecuteOptions['canRepeat'];
   readonly _priority: number;
-  /** Made on first use, by `sharedStateOf`. */
+  /** Made on first use, and shared with the parent. */
   _shared: SharedState | undefined;
+  /** Made on first use, and shared with the parent unless the call was given an id of its own. */
+  _correlation: Correlation | undefined;
   /**
    * The `data` option of this call and of its ancestors. Nested calls share one bag, so without
    * this a call would read the value that a sibling gave for the same key.
@@ -39,13 +41,18 @@ export interface Call {
   _attributes: Record<string, unknown> | undefined;
 }
 
-/** The bag and the id, which a call shares with its parent. */
+/** Holds the bag, so that a call and its parent can share one that has not been made yet. */
 interface SharedState {
   _bag?: Map<unknown, unknown>;
+}
+
+/** Holds a correlation id, likewise. */
+export interface Correlation {
   _id?: string;
 }
 
 export const sharedStateOf = (call: Call): SharedState => (call._shared ??= {});
+export const correlationOf = (call: Call): Correlation => (call._correlation ??= {});
 
 /** One call's `data`, linked to that of the calls which it is nested in. */
 export interface OwnData {
@@ -116,12 +123,20 @@ export interface OpenStream {
 export interface PolicyContainer {
   readonly name: string;
   readonly _listeners: readonly Listener[];
+  /** Set by a failover, for what runs on one of its targets. */
+  readonly _targetName?: string;
+  /** Set by a partition, for what runs under a key that is safe to show. */
+  readonly _partitionName?: string | undefined;
 }
 
 const randomHex = (): string =>
   Math.floor(Math.random() * 2 ** 32)
     .toString(16)
     .padStart(8, '0');
+
+/** It does not use `crypto.randomUUID()`, which React Native and pages on plain HTTP lack. */
+export const idOf = (correlation: Correlation): string =>
+  (correlation._id ??= randomHex() + randomHex() + randomHex() + randomHex());
 
 /** The view of a call from one place in its pipeline. Users see it as a `Context`. */
 export class CallContext implements Context {
@@ -156,9 +171,7 @@ export class CallContext implements Context {
   }
 
   get correlationId(): string {
-    // Not crypto.randomUUID(): React Native and pages served over plain HTTP lack it.
-    return (sharedStateOf(this._call)._id ??=
-      randomHex() + randomHex() + randomHex() + randomHex());
+    return idOf(correlationOf(this._call));
   }
 
   get remainingMs(): number {

@@ -16,7 +16,7 @@ export interface Context {
   readonly attempt: number;
   readonly operationKey: string | undefined;
   readonly cacheKey: string | undefined;
-  /** One random id for the call, its attempts and the calls that name it as `parent`. */
+  /** One id for the call, its attempts and its nested calls: the one given, or a random one. */
   readonly correlationId: string;
   /** Time until the first of the enclosing timeouts expires, or `Infinity` if there is none. */
   readonly remainingMs: number;
@@ -34,6 +34,12 @@ export interface ExecuteOptions {
   signal?: AbortSignal | null;
   /** Names the operation for hooks, logs and chaos, such as `'getUser'`. */
   operationKey?: string;
+  /**
+   * Your own id for the request, which events, logs, spans and reports then carry. It is cut to 128
+   * characters, and any that are not printable ASCII are escaped. Default: the parent's, or else a
+   * random one.
+   */
+  correlationId?: string | null;
   /** The key under which a cache looks this call up. Without one it is not cached. */
   cacheKey?: string;
   /** Seeds the bag: an object, or pairs of key and value (a `Map`) to use typed keys. */

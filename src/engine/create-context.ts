@@ -1,4 +1,4 @@
-import { CallContext, CONTEXT, sharedStateOf } from './call.js';
+import { CallContext, CONTEXT, correlationOf, sharedStateOf } from './call.js';
 import { CancelScope, fromSignal } from './cancellation.js';
 import type { Context, ExecuteOptions } from './context.js';
 import {
@@ -9,17 +9,20 @@ import {
   FUNCTION,
   numberRule,
   OBJECT,
+  oneOf,
   SIGNAL,
   STRING,
   type Rule,
   type Rules,
 } from './options.js';
+import { printable } from './printable.js';
 
 const PAIR: Rule = ['a [key, value] pair', Array.isArray];
 
 export const EXECUTE_RULES: Rules<ExecuteOptions> = {
   signal: SIGNAL,
   operationKey: STRING,
+  correlationId: either(STRING, oneOf(null)),
   cacheKey: STRING,
   data: OBJECT,
   canRepeat: either(BOOLEAN, FUNCTION),
@@ -49,7 +52,7 @@ const PrintableContext = /* @__PURE__ */ printedAsJson(CallContext);
  */
 export function createRootContext(options = NO_OPTIONS, owner = 'execute'): CallContext {
   if (options !== NO_OPTIONS) checkOptions(owner, options, EXECUTE_RULES);
-  const { signal, data } = options;
+  const { signal, data, correlationId } = options;
   const parent = options.parent as CallContext | undefined;
   const inherited = parent?._call;
   const context = new PrintableContext({
@@ -58,6 +61,9 @@ export function createRootContext(options = NO_OPTIONS, owner = 'execute'): Call
     _canRepeat: options.canRepeat,
     _priority: options.priority ?? inherited?._priority ?? 0,
     _shared: inherited && sharedStateOf(inherited),
+    _correlation: correlationId
+      ? { _id: printable(correlationId) }
+      : inherited && correlationOf(inherited),
     _action: undefined,
     _actionRuns: 0,
     _latestPermit: undefined,

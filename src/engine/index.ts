@@ -76,6 +76,7 @@ export {
 } from './fallback-marker.js';
 export { intercept } from './intercept.js';
 export { LinkedList, type Linked } from './linked-list.js';
+export { partitionNameAt, targetNameAt } from './location.js';
 export { LOGGER, writeLog, type Logger, type LogLevel } from './log.js';
 export {
   allErrorsExcept,
@@ -154,6 +155,7 @@ export type {
 } from './policy.js';
 export { POLICY, PolicyBase, requirePolicy, Wrap } from './policy-base.js';
 export { policyOf, type PolicySource } from './policy-source.js';
+export { printable } from './printable.js';
 export {
   hasDeadline,
   isQueued,

@@ -1,8 +1,8 @@
 import {
   getProperty,
+  targetNameAt,
   thrown,
   toCallContext,
-  type CallContext,
   type Outcome,
   type PolicyEvent,
 } from '../engine/index.js';
@@ -35,15 +35,6 @@ export function detailOf(event: PolicyEvent): string | undefined {
     default:
       return undefined;
   }
-}
-
-/** The name of the target that the nearest enclosing failover chose for this context. */
-export function targetNameAt(context: CallContext | undefined): string | undefined {
-  for (let current = context; current; current = current._outer) {
-    const name = (current._container as { _targetName?: string } | undefined)?._targetName;
-    if (name !== undefined) return name;
-  }
-  return undefined;
 }
 
 const ownTargetOf = (event: PolicyEvent): string | undefined =>

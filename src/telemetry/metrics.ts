@@ -4,13 +4,14 @@ import {
   BOOLEAN,
   intercept,
   STRING,
+  targetNameAt,
   type Context,
   type Next,
   type PolicyBase,
   type Rules,
 } from '../engine/index.js';
 import { detachAll, type Detach } from './detach.js';
-import { detailOf, outcomeOf, policyNameOf, targetNameAt, targetNameOf } from './event-fields.js';
+import { detailOf, outcomeOf, policyNameOf, targetNameOf } from './event-fields.js';
 import type { AttachedPolicy } from './gauges.js';
 import type { Labels } from './metric-definitions.js';
 import {
