@@ -120,7 +120,7 @@ const isLibraryObject = (value: object): boolean =>
  */
 function spellingsOf(name: string): string[] {
   const word = name.toLowerCase().replace(/[_-]|\Bms$/g, '');
-  return [...word].map((_, i) => word.slice(0, i + 1) + word.slice(i + 2));
+  return Array.from(word, (_, i) => word.slice(0, i + 1) + word.slice(i + 2));
 }
 
 /** The end of an unknown option's error. It is empty if there is nothing to suggest. */
