@@ -24,7 +24,7 @@ export default defineConfig({
           name: 'unit',
           include: ['test/**/*.test.ts'],
           exclude: [
-            'test/{redis,package,runtimes,clients,frameworks,released}/**',
+            'test/{redis,package,runtimes,clients,frameworks,monitoring,released}/**',
             '**/node_modules/**',
           ],
         },
@@ -32,6 +32,10 @@ export default defineConfig({
       {
         extends: true,
         test: { name: 'redis', include: ['test/redis/**/*.test.ts'], fileParallelism: false },
+      },
+      {
+        extends: true,
+        test: { name: 'monitoring', include: ['test/monitoring/*.test.ts'] },
       },
       {
         extends: true,

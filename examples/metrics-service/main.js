@@ -1,44 +1,62 @@
-// A service whose one dependency is unreliable, with its policies' metrics at /metrics.
+// A shop whose dependencies are unreliable, with its policies' metrics at /metrics.
 // It listens on loopback, on PORT or else on a free port, until it is stopped.
+// traffic.js sends it enough requests to fill the dashboard.
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import client from 'prom-client';
-import { bulkhead, circuitBreaker, dependencyCall, waitAndRetry, wrap } from 'lorikeet';
 import { logEvents, prometheus } from 'lorikeet/telemetry';
-
-const PRICES = new Map([
-  ['tea', 4],
-  ['teapot', 25],
-]);
-
-// Stands in for a database that drops every third query.
-let queries = 0;
-async function queryPrice(item) {
-  if (++queries % 3 === 0) throw new Error('connection lost');
-  return PRICES.get(item) ?? null;
-}
-
-const getPrice = dependencyCall({
-  name: 'prices',
-  execute: queryPrice,
-  fallback: () => null,
-  policy: wrap(waitAndRetry({ retries: 2 }), circuitBreaker(), bulkhead({ limit: 10, queue: 100 })),
-});
+import {
+  checkout,
+  getPrice,
+  getReviews,
+  getStock,
+  getSuggestions,
+  placeOrder,
+} from './dependencies.js';
 
 const registry = new client.Registry();
-prometheus(getPrice, { client, registry });
-logEvents(getPrice, console);
+for (const dependency of [getPrice, getStock, getReviews, getSuggestions, placeOrder]) {
+  prometheus(dependency, { client, registry });
+  logEvents(dependency, console, { levels: { rejected: false } });
+}
+
+/** Answers `/<route>/<item>`. Gives `undefined` if there is no such route. */
+async function answer(route, item, options) {
+  switch (route) {
+    case 'prices':
+      return { item, price: await getPrice(item, options) };
+    case 'stock':
+      return { item, stock: await getStock(item, options) };
+    case 'reviews':
+      return { item, reviews: await getReviews(item, { ...options, cacheKey: item }) };
+    case 'suggestions':
+      return { item, suggestions: await getSuggestions(item, options) };
+    case 'orders':
+      return { item, receipt: await placeOrder(item, options) };
+    case 'pause-checkout':
+      checkout.pause();
+      return {};
+    case 'resume-checkout':
+      checkout.resume();
+      return {};
+  }
+}
 
 const server = createServer(async (request, response) => {
   const [, route, item] = request.url.split('/');
   if (route === 'metrics') {
     response.writeHead(200, { 'content-type': registry.contentType });
     response.end(await registry.metrics());
-  } else if (route === 'prices') {
-    const price = await getPrice(item);
-    response.writeHead(200, { 'content-type': 'application/json' });
-    response.end(JSON.stringify({ item, price }));
-  } else response.writeHead(404).end();
+    return;
+  }
+  try {
+    const body = await answer(route, item, { correlationId: request.headers['x-request-id'] });
+    response.writeHead(body ? 200 : 404, { 'content-type': 'application/json' });
+    response.end(JSON.stringify(body));
+  } catch {
+    // The failure is in the log and in the metrics already.
+    response.writeHead(503).end();
+  }
 });
 
 await once(server.listen(Number(process.env.PORT ?? 0), '127.0.0.1'), 'listening');

@@ -22,9 +22,16 @@ beforeAll(async () => {
 afterAll(() => rmSync(scratch, { recursive: true }));
 
 describe('the tarball', () => {
-  test('holds the build and the papers, and nothing else', () => {
+  test('holds the build, the papers, the alerts and the dashboard, and nothing else', () => {
     const papers = files.filter((file) => !file.startsWith('dist/'));
-    expect(papers.sort()).toEqual(['CHANGELOG.md', 'LICENSE', 'README.md', 'package.json']);
+    expect(papers.sort()).toEqual([
+      'CHANGELOG.md',
+      'LICENSE',
+      'README.md',
+      'monitoring/grafana-dashboard.json',
+      'monitoring/prometheus-alerts.yml',
+      'package.json',
+    ]);
   });
 
   test('passes publint', async () => {
