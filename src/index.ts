@@ -94,6 +94,7 @@ export {
 } from './policies/retry/backoff.js';
 export { retry, type RetryOptions } from './policies/retry/retry.js';
 export { waitAndRetry, type WaitAndRetryOptions } from './policies/retry/wait-and-retry.js';
+export type { WithIdle } from './policies/shared/idle-waiters.js';
 export { timeout, type TimeoutOptions } from './policies/timeout.js';
 export { timing, type TimingEvent, type TimingOptions } from './policies/timing.js';
 export * from './policies/overload/index.js';

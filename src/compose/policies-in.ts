@@ -12,6 +12,7 @@ import type { CachePolicy } from '../policies/cache/cache.js';
 import type { Gate } from '../policies/gate.js';
 import type { AdaptiveBulkhead } from '../policies/overload/adaptive-bulkhead.js';
 import type { AdaptiveThrottle } from '../policies/overload/adaptive-throttle.js';
+import type { WithIdle } from '../policies/shared/idle-waiters.js';
 
 export interface PolicyEntry<P = AnyPolicy> {
   readonly policy: P;
@@ -24,9 +25,9 @@ export interface PolicyEntry<P = AnyPolicy> {
 
 /** The kinds of policy whose types add members to `Policy`, such as `isolate` or `invalidate`. */
 interface PolicyKinds {
-  adaptiveBulkhead: AdaptiveBulkhead<never>;
+  adaptiveBulkhead: WithIdle<AdaptiveBulkhead<never>>;
   adaptiveThrottle: AdaptiveThrottle<never>;
-  bulkhead: Bulkhead;
+  bulkhead: WithIdle<Bulkhead>;
   cache: CachePolicy<never>;
   circuitBreaker: CircuitBreaker<never>;
   gate: Gate;

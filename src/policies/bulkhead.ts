@@ -24,6 +24,7 @@ import {
   type Rules,
   type Settings,
 } from '../engine/index.js';
+import { IdleWaiters, type WithIdle } from './shared/idle-waiters.js';
 import { WaitQueue } from './shared/wait-queue.js';
 
 /** The options of every policy that lets calls wait their turn. */
@@ -69,8 +70,11 @@ const HINTS: Hints = {
 /**
  * Limits how many calls run at once. The rest wait their turn, or get a `BulkheadRejectedError`.
  */
-export function bulkhead(options: number | BulkheadOptions): Bulkhead;
-export function bulkhead(options: number | BulkheadOptions, ...extra: unknown[]): Bulkhead {
+export function bulkhead(options: number | BulkheadOptions): WithIdle<Bulkhead>;
+export function bulkhead(
+  options: number | BulkheadOptions,
+  ...extra: unknown[]
+): WithIdle<Bulkhead> {
   const given = shorthand('bulkhead', 'limit', options, extra);
   checkOptions(
     'bulkhead',
@@ -95,6 +99,10 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
   };
   readonly #onRejected: BulkheadOptions['onRejected'];
   #active = 0;
+  /** Under `observeOnly`, the calls that would have been rejected, and that run without a slot. */
+  #overLimit = 0;
+  // Calls wait only while others hold the slots, so the queue need not be looked at.
+  readonly #idleWaiters = new IdleWaiters(() => this.#active + this.#overLimit > 0);
 
   readonly #queue: WaitQueue = new WaitQueue(() => {
     const settings = this._settings;
@@ -126,6 +134,10 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     this.#queue._advance();
   }
 
+  idle(): Promise<void> {
+    return this.#idleWaiters._wait();
+  }
+
   override _configure(settings: Settings): () => void {
     // Called only for its checks.
     bulkhead(settings as object as BulkheadOptions);
@@ -150,11 +162,19 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     }
     if (observeOnly) {
       this._reportRejection(context, this.#rejection('full'));
-      return next(context);
+      return this.#runOverLimit(next, context);
     }
     if (!this.#queue._makeRoom(context, queue))
       return this._reject(context, this.#rejection('full'));
     return this.#waitForSlot(next, context);
+  }
+
+  #runOverLimit(next: Next, context: CallContext): Promise<unknown> {
+    this.#overLimit++;
+    return onRunEnd(next(context), context, () => {
+      this.#overLimit--;
+      this.#idleWaiters._onCallEnd();
+    });
   }
 
   #waitForSlot(next: Next, context: CallContext): Promise<unknown> {
@@ -196,6 +216,7 @@ export class BulkheadPolicy extends StatefulPolicy implements Bulkhead {
     if (context && this.#queue._size) announceOutcome(context);
     this.#active--;
     this.#queue._advance();
+    this.#idleWaiters._onCallEnd();
   }
 
   #rejection(reason: string): Rejection {

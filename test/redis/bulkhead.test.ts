@@ -287,3 +287,38 @@ describe('reconfigured', () => {
     expect(+endsAt).toBeLessThanOrEqual(Date.now() + 5_000);
   });
 });
+
+describe("a shared bulkhead's idle()", () => {
+  it.each([false, true])(
+    "waits for this instance's calls, even before Redis has replied (observeOnly: %s)",
+    async (observeOnly) => {
+      const [policy, other] = await fleetOf(2, { limit: 2, queue: 5, observeOnly });
+      const elsewhere = hold(other);
+      await elsewhere.admitted;
+      await policy.idle();
+      const calls = [hold(policy), hold(policy)];
+      const idle = track(policy.idle());
+      await calls[0].admitted;
+      await calls[0].end();
+      await calls[1].admitted;
+      expect(idle.state).toBe('pending');
+      await calls[1].end();
+      await until(() => idle.state === 'fulfilled');
+      await elsewhere.end();
+    },
+  );
+
+  it('resolves when its only waiter is cancelled', async () => {
+    const [policy, other] = await fleetOf(2, { queue: 1 });
+    const elsewhere = hold(other);
+    await elsewhere.admitted;
+    const controller = new AbortController();
+    track(policy.execute(succeed, { signal: controller.signal }));
+    const idle = track(policy.idle());
+    await until(() => policy.queued === 1);
+    expect(idle.state).toBe('pending');
+    controller.abort();
+    await until(() => idle.state === 'fulfilled');
+    await elsewhere.end();
+  });
+});

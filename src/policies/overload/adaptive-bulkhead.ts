@@ -25,6 +25,7 @@ import {
   type Settings,
 } from '../../engine/index.js';
 import { BulkheadPolicy, QUEUE_RULES, type QueueOptions } from '../bulkhead.js';
+import type { WithIdle } from '../shared/idle-waiters.js';
 import {
   runAndRecord,
   type Classification,
@@ -66,7 +67,7 @@ const KIND = 'adaptiveBulkhead';
  */
 export const adaptiveBulkhead = /* @__PURE__ */ factory(function adaptiveBulkhead<T = unknown>(
   options: AdaptiveBulkheadOptions<T> = {},
-): AdaptiveBulkhead<Fixed<T>> {
+): WithIdle<AdaptiveBulkhead<Fixed<T>>> {
   checkOptions(KIND, options, {
     min: SIZE,
     max: LIMIT,

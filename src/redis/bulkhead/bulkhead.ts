@@ -17,6 +17,7 @@ import {
   type Settings,
 } from '../../engine/index.js';
 import { QUEUE_RULES, type BulkheadOptions } from '../../policies/bulkhead.js';
+import { IdleWaiters, type WithIdle } from '../../policies/shared/idle-waiters.js';
 import { RedisConnection } from '../connection.js';
 import { keysFor } from '../keys.js';
 import {
@@ -58,7 +59,7 @@ export interface SharedBulkhead extends Policy {
 const KIND = 'sharedBulkhead';
 
 /** A bulkhead whose slots are shared, through Redis, by every instance that uses its name. */
-export function sharedBulkhead(options: SharedBulkheadOptions): SharedBulkhead {
+export function sharedBulkhead(options: SharedBulkheadOptions): WithIdle<SharedBulkhead> {
   const ownRules = { limit: SIZE, leaseMs: PERIOD, pollMs: PERIOD, observeOnly: BOOLEAN };
   checkRedisOptions(
     KIND,
@@ -88,6 +89,9 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
    * over, or else short calls that ran one after another would seem to need a slot each.
    */
   readonly #spareRequests = new Set<ObservedRequest>();
+  /** This instance's calls that run, wait in the queue, or wait for Redis to reply. */
+  #calls = 0;
+  readonly #idleWaiters = new IdleWaiters(() => this.#calls > 0);
 
   constructor(options: SharedBulkheadOptions) {
     const { limit, queue = 0, maxWaitMs = Infinity, leaseMs = 10_000, pollMs = 100 } = options;
@@ -120,6 +124,10 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     return this.#slots._sync();
   }
 
+  idle(): Promise<void> {
+    return this.#idleWaiters._wait();
+  }
+
   override describe(): PolicyDescription {
     return withLocalLimit(super.describe());
   }
@@ -140,7 +148,17 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
   }
 
   _run(next: Next, context: CallContext): Promise<unknown> {
-    if (this._settings.observeOnly) return this.#observe(next, context);
+    const running = this._settings.observeOnly
+      ? this.#observe(next, context)
+      : this.#runInSlot(next, context);
+    this.#calls++;
+    return onRunEnd(running, context, () => {
+      this.#calls--;
+      this.#idleWaiters._onCallEnd();
+    });
+  }
+
+  #runInSlot(next: Next, context: CallContext): Promise<unknown> {
     return this.#slots._acquire(context, false).then((decision) => {
       if (!isFunction(decision)) return this._reject(context, this.#rejection(decision));
       return onRunEnd(resumeAfterWait(next, context), context, () => {

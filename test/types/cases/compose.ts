@@ -104,3 +104,5 @@ for (const { policy } of policiesIn(getUser, 'adaptiveBulkhead')) typeOf(policy.
 for (const { policy } of policiesIn(getUser, 'adaptiveThrottle')) {
   typeOf(policy.rejectionRate).is<number>();
 }
+
+for (const { policy } of policiesIn(getUser, 'bulkhead')) typeOf(policy.idle()).is<Promise<void>>();

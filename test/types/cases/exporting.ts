@@ -3,6 +3,7 @@ import * as lorikeet from 'lorikeet';
 
 export const policies = {
   adaptiveRateLimit: lorikeet.adaptiveRateLimit(),
+  adaptiveBulkhead: lorikeet.adaptiveBulkhead(),
   breaker: lorikeet.circuitBreaker(),
   bulkhead: lorikeet.bulkhead(1),
   cache: lorikeet.cache({ ttlMs: 1 }),
