@@ -87,7 +87,7 @@ class Partition implements Linked<Partition>, PolicyContainer {
  * one would give its key a second policy while the first still runs calls, and so exceed its
  * limits.
  */
-class PartitionPolicy extends Router {
+export class PartitionPolicy extends Router {
   declare readonly _settings: { maxKeys: number };
   readonly #options: PartitionOptions<AnyPolicy>;
   readonly #partitions = new Map<string, Partition>();

@@ -1,12 +1,10 @@
 // A server usually grants a quota to each account, so the standard policy keeps a separate adaptive
 // rate limit for each origin and credential. The model of an `llmFetch` request and the user's `key`
 // divide an account further. This file works out which limit a request belongs to.
-import { partition } from '../../compose/partition.js';
 import {
   getAttribute,
   intercept,
   isThenable,
-  requirePolicy,
   toCallContext,
   untilAborted,
   type AnyPolicy,
@@ -20,15 +18,17 @@ import { keyOfCall, type KeyFunction } from '../../policies/rate-limit/adaptive/
 import { ATTEMPT_HEADERS } from '../attempt-headers.js';
 import { credentialsIn } from '../credentials.js';
 import { outgoingRequestOf } from '../request.js';
+import { DescribedPartition } from './described-partition.js';
 
 /** Keeps one limiter for each origin, credential, model and `key`. */
 export function perAccount(create: () => AnyPolicy, key: KeyFunction | undefined): AnyPolicy {
   const accounts = new AccountKeys(key);
-  const quotas = partition({ name: 'quotas', key: (context) => accounts._keyOf(context), create });
-  intercept(
-    requirePolicy('standardHttpPolicy', 'quotas', quotas),
-    (run) => (next, context) => accounts._prepareAndRun(run, next, context),
-  );
+  const quotas = new DescribedPartition({
+    name: 'quotas',
+    key: (context) => accounts._keyOf(context),
+    create,
+  });
+  intercept(quotas, (run) => (next, context) => accounts._prepareAndRun(run, next, context));
   return quotas;
 }
 

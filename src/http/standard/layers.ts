@@ -2,7 +2,6 @@
 // any routing (a failover and an adaptive rate limit), a bulkhead and a breaker for each origin,
 // and the attempt timeout. Routing is passed in, so that a client's default policy, which never has
 // any, does not bring that code into a user's bundle.
-import { partition } from '../../compose/partition.js';
 import {
   getProperty,
   toCallContext,
@@ -20,6 +19,7 @@ import { bulkhead } from '../../policies/bulkhead.js';
 import { waitAndRetry } from '../../policies/retry/wait-and-retry.js';
 import { outgoingRequestOf } from '../request.js';
 import { AttemptTimeout } from './attempt-timeout.js';
+import { DescribedPartition } from './described-partition.js';
 import type { HttpLayerOptions } from './options.js';
 import { MIN_TOTAL_MS, TotalTimeout } from './total-timeout.js';
 
@@ -88,7 +88,7 @@ function perOrigin<T>(overrides: HttpLayerOptions<T>, routing: Routing): AnyPoli
   };
   // Built once here, so that a bad option throws now and not at an origin's first call.
   create('');
-  return partition({ name: 'origins', key: originOf, create });
+  return new DescribedPartition({ name: 'origins', key: originOf, create });
 }
 
 function originOf(context: Context): string {
