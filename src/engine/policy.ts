@@ -31,13 +31,37 @@ export interface PolicyDescription {
   state: Record<string, unknown>;
   /** The policies inside it, outermost first. */
   policies: PolicyDescription[];
+  /**
+   * In a standard policy's partitions: the policy that each new key gets, such as an origin's
+   * bulkhead and breaker. It has settings but no state, and is there before any call.
+   */
+  template?: PolicyDescription;
+}
+
+/**
+ * TypeScript compares two `Policy` types by their type arguments, and would say only that `null` is
+ * not `never`. If `F` has no `out` and occurs in a rest parameter that is not an array, it goes on to
+ * compare the members, and prints the first that differs.
+ */
+interface ShowHint<F> {
+  method(...rest: [] | F[]): void;
 }
 
 /**
  * Runs actions under some rule. `T` is the type of result that its matchers accept. `F` is what it
  * may return in place of the action's result, such as a fallback value.
  */
-export interface Policy<in T = unknown, out F = never> {
+export interface Policy<in T = unknown, F = never> {
+  /**
+   * For the compiler only; never set. Without it, an assignment could drop `F` in silence. It is the
+   * first member, so that the error for such an assignment shows its hint.
+   */
+  readonly '~types'?: (
+    result: T,
+    hint?: 'to accept a fallback, write Policy<Result, FallbackValue>',
+    _?: ShowHint<F>,
+  ) => F;
+
   readonly name: string;
 
   /** Runs the action through the policy. The action's error is passed on as the same object. */
@@ -84,16 +108,13 @@ export interface Policy<in T = unknown, out F = never> {
   subscribe(listener: (event: PolicyEvent) => unknown): () => void;
 
   describe(): PolicyDescription;
-
-  /** For the compiler only; never set. Without it, an assignment could drop `F` in silence. */
-  readonly '~types'?: (result: T) => F;
 }
 
 /** Any policy, whatever results it accepts or returns. */
 export type AnyPolicy = Policy<never, unknown>;
 
 /** Policies nested into one. */
-export interface PolicyWrap<in T = unknown, out F = never> extends Policy<T, F> {
+export interface PolicyWrap<in T = unknown, F = never> extends Policy<T, F> {
   /** Outermost first. */
   readonly policies: readonly AnyPolicy[];
 }

@@ -9,6 +9,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 const here = fileURLToPath(new URL('.', import.meta.url));
 const dist = join(here, '../../dist');
 const cases = readdirSync(join(here, 'cases')).map((name) => join(here, 'cases', name));
+const refused = join(here, 'refused/fallback.ts');
 let built: string[];
 let program: ts.Program;
 
@@ -19,7 +20,7 @@ beforeAll(() => {
   if (!built.length) throw new Error('dist/ has no types. Run `npm run build` first.');
   const { config } = ts.readConfigFile(join(here, 'tsconfig.json'), ts.sys.readFile);
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, here);
-  program = ts.createProgram([...cases, ...built], options);
+  program = ts.createProgram([...cases, ...built, refused], options);
   // Binds the files, which links each node to its parent.
   program.getTypeChecker();
 }, 120_000);
@@ -51,6 +52,24 @@ describe('the compiler accepts and refuses what it should', () => {
   test.each(cases.map((file) => [basename(file), file]))('%s', (_name, file) => {
     expect(errorsIn(file)).toBe('');
   });
+});
+
+test("the error for a fallback's policy in a plain Policy says what to write", () => {
+  const source = program.getSourceFile(refused);
+  const hinted = ts
+    .getPreEmitDiagnostics(program, source)
+    .filter(({ messageText }) =>
+      ts
+        .flattenDiagnosticMessageText(messageText, '\n')
+        .includes('to accept a fallback, write Policy<Result, FallbackValue>'),
+    )
+    .map(({ start }) => source.getLineAndCharacterOfPosition(start).line);
+  const marked = source.text
+    .split('\n')
+    .flatMap((text, i) => (text.endsWith('// error') ? [i] : []));
+  expect(marked).not.toEqual([]);
+  expect(hinted).toEqual(marked);
+  expect(ts.getPreEmitDiagnostics(program, source)).toHaveLength(marked.length);
 });
 
 describe('the built types', () => {

@@ -71,3 +71,15 @@ unknownPolicy.execute(loadUser);
 // An injected policy gives the type that it was declared with.
 declare const injected: Policy<User, null>;
 typeOf(await injected.execute(loadUser)).is<User | null>();
+
+// Generic code may widen what a fallback adds, and may state the variance of its own policy types.
+export const widen = <T, F, G>(policy: Policy<T, F>): Policy<T, F | G> => policy;
+export const unwrap = <T, F, G>(policy: PolicyWrap<T, F>): Policy<T, F | G> => policy;
+export const spread = <T, F>(policy: Policy<T, F>): Policy<T, F> => ({ ...policy });
+export const watch = <T, F>(policy: PolicyWrap<T, F>): AnyPolicy => policy;
+export interface Labelled<in T, out F> extends Policy<T, F> {
+  readonly label: string;
+}
+declare function addedBy<T, F>(policy: Policy<T, F>): F;
+typeOf(addedBy(orNull)).is<null>();
+typeOf(addedBy(wrap(orNull, retry()))).is<null>();

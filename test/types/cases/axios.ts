@@ -19,3 +19,8 @@ resilientAxios(api, { fetch });
 resilientAxios({ buffer: true });
 // @ts-expect-error a fallback must give a Response
 resilientAxios(api, { policy: fallback({ value: { data: [] } }) });
+
+resilientAxios(api, {
+  name: 'a',
+  retry: { onRetry: ({ outcome }) => outcome.threw || typeOf(outcome.value).is<Response>() },
+});

@@ -1,5 +1,6 @@
 // A fake that was written by hand for the first release, whose `wrap` took one policy.
-import { noOp, type Policy, type PolicyWrap } from 'lorikeet';
+import { noOp, type AdaptiveBulkhead, type Bulkhead, type Policy, type PolicyWrap } from 'lorikeet';
+import type { SharedBulkhead } from 'lorikeet/redis';
 
 const real: Policy = noOp();
 
@@ -18,4 +19,14 @@ export class Fake implements Pick<Policy, 'wrap'> {
   wrap<T, F>(inner: Policy<T, F>): PolicyWrap<T, F> {
     return real.wrap(inner);
   }
+}
+
+// These were written before bulkheads had `idle`.
+const counts = { ...literal, active: 0, queued: 0 };
+export const bulkhead: Bulkhead = { ...counts, resize: () => undefined };
+export const adaptive: AdaptiveBulkhead = { ...counts, limit: 1 };
+export const shared: SharedBulkhead = { ...counts, sync: () => Promise.resolve(true) };
+
+export interface OwnMarker<T, F> extends Policy<T, F> {
+  readonly '~types'?: (result: T) => F;
 }

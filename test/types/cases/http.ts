@@ -12,6 +12,7 @@ import {
   waitAndRetry,
   wrap,
 } from 'lorikeet';
+import { resilientInterceptor } from 'lorikeet/undici';
 import { loadResponse, loadUser, typeOf, type User } from './support.js';
 
 export const resilient = resilientFetch();
@@ -38,3 +39,23 @@ resilientFetch({ policy: retry({ handle: handleResult((user: User) => !user.id) 
 const transient = waitAndRetry({ handle: handleTransientHttp() });
 typeOf(await transient.execute(loadResponse)).is<Response>();
 typeOf(await transient.execute(loadUser)).is<User>();
+
+// Every client takes the standard policy's layers, which see a `Response`.
+const layers = {
+  name: 'a',
+  totalTimeout: 9,
+  retry: 1,
+  bulkhead: false,
+  attemptTimeout: 1,
+} as const;
+for (const make of [resilientFetch, resilientInterceptor]) {
+  make(layers);
+  make({
+    retry: { onRetry: ({ outcome }) => outcome.threw || typeOf(outcome.value).is<Response>() },
+    circuitBreaker: { handle: handleResult((response) => response.status === 500) },
+  });
+}
+// @ts-expect-error it is an option of standardHttpPolicy only
+resilientFetch({ adaptiveRateLimit: true });
+// @ts-expect-error the matcher judges users
+resilientInterceptor({ retry: { handle: handleResult((user: User) => !user.id) } });
