@@ -1,5 +1,5 @@
 // Turns chaos on and off for one operation from outside settings, while the policies stay as they are.
-import { fallback, retry, timeout, wrap } from 'lorikeet';
+import { fallback, handleTransient, retry, timeout, wrap } from 'lorikeet';
 import { injectError, injectLatency } from 'lorikeet/chaos';
 
 // Stands in for a feature-flag service or a settings file: operation key to fault.
@@ -14,11 +14,16 @@ const chaos = wrap(
   injectError({
     enabled: (context) => 'errorRate' in faultFor(context),
     rate: (context) => faultFor(context).errorRate,
-    error: () => new Error('injected by chaos'),
+    error: () => Object.assign(new Error('injected by chaos'), { status: 503 }),
   }),
 );
 
-const resilience = wrap(fallback({ value: 'a default' }), retry(1), timeout(50));
+const handle = handleTransient();
+const resilience = wrap(
+  fallback({ value: 'a default', handle }),
+  retry({ retries: 1, handle }),
+  timeout(50),
+);
 
 // Innermost, where a real fault would come from.
 const policy = wrap(resilience, chaos);

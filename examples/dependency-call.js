@@ -1,19 +1,21 @@
 // A named call with a timeout and a fallback, and a decorated method that uses it.
-import { dependencyCall, retry, sleep, timeout, usePolicy } from 'lorikeet';
+import { dependencyCall, handleTransient, retry, sleep, timeout, usePolicy } from 'lorikeet';
 
+const handle = handleTransient();
 const lastKnown = new Map([['teapot', 24]]);
 
 const getPrice = dependencyCall({
   name: 'getPrice',
   async execute(sku, context) {
     if (sku === 'teapot') await sleep(60_000, context);
-    if (sku === 'kettle') throw new Error('service unavailable');
+    if (sku === 'kettle') throw Object.assign(new Error('service unavailable'), { status: 503 });
     return 4;
   },
-  policy: retry(1),
+  policy: retry({ retries: 1, handle }),
   timeoutMs: 100,
-  fallback({ request, error }) {
-    if (!lastKnown.has(request)) throw error;
+  async fallback({ request, error }) {
+    const isTransient = await handle.matches({ threw: true, error });
+    if (!isTransient || !lastKnown.has(request)) throw error;
     return lastKnown.get(request);
   },
 });

@@ -1,5 +1,5 @@
 // Every 25th request to a service stalls. A hedge at the 90th percentile hides the stalls.
-import { hedge, percentile, sleep } from 'lorikeet';
+import { handleTransient, hedge, percentile, sleep } from 'lorikeet';
 
 let requests = 0;
 const lookUp = (context) => sleep(++requests % 25 ? 2 : 300, context);
@@ -15,7 +15,7 @@ async function report(label, call) {
   console.log(`${label}: 75 calls, ${requests} requests, slowest ${Math.round(slowestMs)} ms`);
 }
 
-const policy = hedge({ delayMs: percentile(0.9) });
+const policy = hedge({ delayMs: percentile(0.9), handle: handleTransient() });
 
 await report('plain ', () => lookUp());
 await report('hedged', () => policy.execute(lookUp));

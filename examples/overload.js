@@ -1,18 +1,20 @@
 // Three ways to spare a struggling dependency. Run with: node examples/overload.js
 import { setTimeout as sleep } from 'node:timers/promises';
-import { adaptiveBulkhead, adaptiveThrottle, retry, retryBudget } from 'lorikeet';
+import { adaptiveBulkhead, adaptiveThrottle, handleTransient, retry, retryBudget } from 'lorikeet';
+
+const handle = handleTransient();
 
 console.log('1,000 calls to a service that is down');
 for (const [name, policy] of Object.entries({
-  retry: retry(),
-  'retry with a budget': retry({ budget: retryBudget() }),
-  adaptiveThrottle: adaptiveThrottle(),
+  retry: retry({ handle }),
+  'retry with a budget': retry({ budget: retryBudget(), handle }),
+  adaptiveThrottle: adaptiveThrottle({ handle }),
 })) {
   let requests = 0;
   for (let i = 0; i < 1_000; i++) {
     await policy.executeAndCapture(() => {
       requests++;
-      throw new Error('unavailable');
+      throw Object.assign(new Error('unavailable'), { status: 503 });
     });
   }
   console.log(`  ${name}: ${requests} requests`);
@@ -27,7 +29,7 @@ async function service() {
 }
 
 console.log('200 callers behind an adaptiveBulkhead');
-const limiter = adaptiveBulkhead({ queue: 200 });
+const limiter = adaptiveBulkhead({ queue: 200, handle });
 let running = true;
 const callers = Array.from({ length: 200 }, async () => {
   while (running) await limiter.execute(service);

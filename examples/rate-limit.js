@@ -1,8 +1,16 @@
 // Gives each tenant its own limit. A call over it waits exactly as long as the limiter says.
-import { partition, rateLimit, waitAndRetry, wrap } from 'lorikeet';
+import {
+  handleTransient,
+  partition,
+  rateLimit,
+  RateLimitRejectedError,
+  waitAndRetry,
+  wrap,
+} from 'lorikeet';
 
 const policy = wrap(
   waitAndRetry({
+    handle: handleTransient().or(RateLimitRejectedError),
     onRetry: ({ delayMs, context }) => console.log(`${context.get('tenant')} waits ${delayMs} ms`),
   }),
   partition({

@@ -1,7 +1,7 @@
 // Tests a service without waiting for its retries: the service takes its policy as a parameter.
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { circuitBreaker, IsolatedCircuitError, noOp } from 'lorikeet';
+import { circuitBreaker, handleTransient, IsolatedCircuitError, noOp } from 'lorikeet';
 
 class PriceService {
   constructor(client, policy) {
@@ -34,7 +34,7 @@ test("passes the client's error on", async ({ mock }) => {
 });
 
 test('says so while the circuit is isolated', async () => {
-  const breaker = circuitBreaker();
+  const breaker = circuitBreaker({ handle: handleTransient() });
   breaker.isolate();
   const service = new PriceService({ price: assert.fail }, breaker);
   assert.equal(await service.label('tea'), 'Down for maintenance');

@@ -1,18 +1,16 @@
 // Retries an async function that fails now and then, with a longer wait each time.
-import { exponentialBackoff, handle, waitAndRetry } from 'lorikeet';
-
-class ConnectionError extends Error {}
+import { exponentialBackoff, handleTransient, waitAndRetry } from 'lorikeet';
 
 let queries = 0;
 async function findUser(id) {
-  if (++queries < 3) throw new ConnectionError('connection lost');
+  if (++queries < 3) throw Object.assign(new Error('connection lost'), { code: 'ECONNRESET' });
   return { id, name: 'Ada' };
 }
 
 const policy = waitAndRetry({
   retries: 3,
-  // Any other error is a bug, and reaches the caller at once.
-  handle: handle(ConnectionError),
+  // Temporary failures only. Any other error, such as a bug, reaches the caller at once.
+  handle: handleTransient(),
   delayMs: exponentialBackoff({ baseMs: 50 }),
   onRetry: ({ attempt, delayMs, outcome }) =>
     console.log(`attempt ${attempt}: ${outcome.error.message}; trying again in ${delayMs} ms`),
