@@ -107,6 +107,10 @@ export class PartitionPolicy extends Router {
     return [...this.#partitions.keys()];
   }
 
+  override _partitionNames(): readonly (string | undefined)[] {
+    return Array.from(this.#partitions.values(), (entry) => entry._partitionName);
+  }
+
   override _sample(): PolicyBase | undefined {
     try {
       return this.#create('');

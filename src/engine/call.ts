@@ -156,6 +156,8 @@ export class CallContext implements Context {
     readonly _outer?: CallContext,
     /** The wrap, partition or ref that the call entered at this context, if any. */
     readonly _container?: PolicyContainer,
+    /** Tells the first attempt of a retry or hedge from what is outside it. Both have number 1. */
+    readonly _beginsAttempt?: boolean,
   ) {}
 
   get signal(): AbortSignal {
@@ -209,6 +211,11 @@ export class CallContext implements Context {
   /** A context inside this one, with a cancel scope or an attempt number of its own. */
   _derive(scope = this._scope, attempt = this.attempt): CallContext {
     return new CallContext(this._call, scope, attempt, this);
+  }
+
+  /** A context for one attempt of a retry or hedge. */
+  _deriveAttempt(attempt: number, scope = this._scope): CallContext {
+    return new CallContext(this._call, scope, attempt, this, undefined, true);
   }
 
   /** A context for what runs inside `container`. */

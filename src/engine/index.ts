@@ -77,7 +77,7 @@ export {
 export { intercept } from './intercept.js';
 export { LinkedList, type Linked } from './linked-list.js';
 export { partitionNameAt, targetNameAt } from './location.js';
-export { LOGGER, writeLog, type Logger, type LogLevel } from './log.js';
+export { callFieldsOf, LOGGER, writeLog, type Logger, type LogLevel } from './log.js';
 export {
   allErrorsExcept,
   failurePredicateOf,

@@ -16,3 +16,8 @@ export const targetNameAt = (context: CallContext | undefined): string | undefin
 /** The origin, or the named key, of the nearest enclosing partition that has one to show. */
 export const partitionNameAt = (context: CallContext | undefined): string | undefined =>
   labelAt(context, '_partitionName');
+
+/** The number of the attempt that a context lies in, if it is inside a retry or hedge. */
+export const attemptAt = (context: CallContext | undefined): number | undefined =>
+  context &&
+  (context._beginsAttempt || context.attempt > 1 ? context.attempt : attemptAt(context._outer));

@@ -67,6 +67,9 @@ export abstract class PolicyBase implements Policy {
    */
   _keys?(): readonly string[];
 
+  /** For a partition: what logs may call each of those keys. */
+  _partitionNames?(): readonly (string | undefined)[];
+
   /** The policies directly inside this one. */
   _inner(): readonly PolicyBase[] {
     return [];
@@ -186,6 +189,8 @@ export abstract class PolicyBase implements Policy {
     }
     if (!hook && !listeners.length) return;
     const event = { ...fields, policy: this.name, pipeline, context } as PolicyEvent;
+    // With no context, this is how a log finds the partition that the event belongs to.
+    if (!context) Object.defineProperty(event, '_emitter', { value: this });
     for (const listener of new Set(listeners)) listener(event);
     if (hook) notify(hook, event as never);
   }

@@ -1,4 +1,5 @@
 import {
+  callFieldsOf,
   checkOptions,
   definePolicy,
   either,
@@ -84,13 +85,10 @@ export const logging = /* @__PURE__ */ factory(function logging<T = unknown>(
     // Some loggers are functions themselves.
     const log =
       'warn' in logger ? logger : resolveOption('logging', 'logger', logger, context, LOGGER);
-    const { correlationId, operationKey, attempt } = context;
     const what = outcome.threw ? 'the action threw' : 'the action returned a fault';
     return writeLog(log, 'warn', `${policy}: ${what}`, {
       policy,
-      correlationId,
-      operationKey,
-      attempt,
+      ...callFieldsOf(context),
       ...summarize(outcome),
       errorMessage: outcome.threw ? safeMessage(outcome.error) : undefined,
     });

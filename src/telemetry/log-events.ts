@@ -1,4 +1,5 @@
 import {
+  callFieldsOf,
   check,
   checkOptions,
   getProperty,
@@ -10,12 +11,14 @@ import {
   writeLog,
   type Logger,
   type LogLevel,
+  type PolicyBase,
   type PolicyEvent,
   type PolicySource,
   type Rules,
 } from '../engine/index.js';
 import { summarize } from '../faults/summary.js';
 import { detailOf, outcomeOf, policyNameOf, scalarFieldsOf, targetNameOf } from './event-fields.js';
+import { partitionOutsideCall } from './event-partition.js';
 
 type Levels = Partial<Record<PolicyEvent['type'], LogLevel | false>>;
 
@@ -85,7 +88,7 @@ export function logEvents(
     const [defaultLevel, message] = logFormatOf(event);
     const level = levels[event.type] ?? defaultLevel;
     if (!level || filter.isLevelEnabled?.(level) === false) return undefined;
-    return writeLog(logger, level, `lorikeet: ${message}`, fieldsOf(event, pipeline));
+    return writeLog(logger, level, `lorikeet: ${message}`, fieldsOf(event, policy, pipeline));
   });
 }
 
@@ -98,7 +101,7 @@ function logFormatOf(event: PolicyEvent): LogFormat {
   return [level, message];
 }
 
-function fieldsOf(event: PolicyEvent, pipeline: string): object {
+function fieldsOf(event: PolicyEvent, attached: PolicyBase, pipeline: string): object {
   const { type, context } = event;
   const outcome = outcomeOf(event);
   const scalars = scalarFieldsOf(event);
@@ -108,9 +111,7 @@ function fieldsOf(event: PolicyEvent, pipeline: string): object {
     pipeline,
     policy: policyNameOf(event),
     target: targetNameOf(event),
-    correlationId: context?.correlationId,
-    operationKey: context?.operationKey,
-    attempt: context?.attempt,
+    ...(context ? callFieldsOf(context) : { partition: partitionOutsideCall(event, attached) }),
     // Nested, so that a custom field named `level` or `time` cannot replace the logger's own.
     ...(type === 'custom' ? { fields: scalars } : scalars),
     ...(outcome && summarize(outcome)),

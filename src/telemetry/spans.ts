@@ -1,5 +1,6 @@
 import {
   intercept,
+  partitionNameAt,
   reportOnce,
   toCallContext,
   type CallContext,
@@ -84,6 +85,8 @@ function eventAttributesOf(event: PolicyEvent): Attributes {
   for (const [field, value] of Object.entries(scalarFieldsOf(event))) {
     attributes[`lorikeet.event.${snakeCase(field)}`] = value;
   }
+  const partition = partitionNameAt(event.context && toCallContext(event.context));
+  if (partition !== undefined) attributes['lorikeet.partition.name'] = partition;
   const labels = {
     policy: policyNameOf(event),
     target: targetNameOf(event),

@@ -22,7 +22,6 @@ it('logs an error on the console, emits it, and passes on the same object', asyn
     policy: 'orders',
     correlationId: events[0].context.correlationId,
     operationKey: 'list',
-    attempt: 1,
     errorType: 'RangeError',
     errorCode: 'E_FAR',
     errorMessage: 'too far',
@@ -50,7 +49,7 @@ it('logs each attempt inside a retry, and one line outside it', async () => {
   const policy = wrap(logging({ logger: outside }), retry(2), logging({ logger: inside }));
   await policy.executeAndCapture(failing());
   expect(fieldsOf(inside).map(({ attempt }) => attempt)).toEqual([1, 2, 3]);
-  expect(fieldsOf(outside)).toHaveLength(1);
+  expect(fieldsOf(outside).map(({ attempt }) => attempt)).toEqual([undefined]);
 });
 
 it('logs a timeout inside it, but no cancellation from outside', async () => {
@@ -117,7 +116,7 @@ it.each([
   });
   await logging({ logger: create(stream) }).executeAndCapture(failing());
   await vi.waitUntil(() => lines.length);
-  expect(lines).toMatchObject([{ ...expected, errorMessage: 'boom', attempt: 1 }]);
+  expect(lines).toMatchObject([{ ...expected, errorMessage: 'boom' }]);
 });
 
 it.each([

@@ -78,9 +78,9 @@ it('checks its options and describes itself', () => {
 
 it.each(['logging', 'timing'])('%s needs no more of the engine than a user has', (policy) => {
   const source = readFileSync(new URL(`../../src/policies/${policy}.ts`, import.meta.url), 'utf8');
-  // These check options and format lines. They know nothing of calls or policies.
+  // These check options, and make and format lines. None of them takes part in running a call.
   const helpers =
-    /^([A-Z]+|checkOptions|either|factory|resolveOption|getProperty|writeLog|summarize)$/;
+    /^([A-Z]+|checkOptions|either|factory|resolveOption|getProperty|writeLog|callFieldsOf|summarize)$/;
   const imported = [...source.matchAll(/^import \{([^}]+)\} from/gm)]
     .flatMap(([, names]) => names.split(',').map((name) => name.trim()))
     .filter((name) => name && !name.startsWith('type ') && !helpers.test(name));

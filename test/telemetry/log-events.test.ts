@@ -1,9 +1,5 @@
-import { Console } from 'node:console';
-import { Writable } from 'node:stream';
 import axios from 'axios';
-import pino from 'pino';
 import { describe, expect, it, vi } from 'vitest';
-import winston from 'winston';
 import {
   cache,
   circuitBreaker,
@@ -18,51 +14,8 @@ import {
 } from 'lorikeet';
 import { logEvents } from 'lorikeet/telemetry';
 import { failing } from '../support/calls.js';
+import { consoleLogger, pinoLogger, winstonLogger } from '../support/loggers.js';
 import { serve } from '../support/server.js';
-
-/** A real logger made by `create(stream)`, and the lines that it has written. */
-function capture(create, parse) {
-  let text = '';
-  const stream = new Writable({
-    write(chunk, _encoding, done) {
-      text += chunk;
-      done();
-    },
-  });
-  return { logger: create(stream), lines: () => text.split('\n').slice(0, -1).map(parse) };
-}
-
-function pinoLogger(level = 'debug') {
-  const options = { level, base: null, timestamp: false, messageKey: 'message' };
-  const formatters = { level: (label) => ({ level: label }) };
-  return capture(
-    (stream) => pino({ ...options, formatters }, stream).child({}),
-    (line) => JSON.parse(line),
-  );
-}
-
-function winstonLogger(level = 'debug') {
-  const create = (stream) =>
-    winston.createLogger({ level, transports: [new winston.transports.Stream({ stream })] });
-  return capture(
-    (stream) => create(stream).child({}),
-    (line) => JSON.parse(line),
-  );
-}
-
-function consoleLogger() {
-  const { logger, lines } = capture(
-    (stream) => new Console(stream),
-    (line) => /^(.*?) (\{".*)$/.exec(line),
-  );
-  const levels = [];
-  for (const level of ['debug', 'info', 'warn', 'error']) {
-    const write = logger[level];
-    logger[level] = (...args) => (levels.push(level), write(...args));
-  }
-  const parse = ([, message, json], i) => ({ level: levels[i], message, ...JSON.parse(json) });
-  return { logger, lines: () => lines().map(parse) };
-}
 
 describe.each([
   ['pino', pinoLogger],

@@ -81,7 +81,7 @@ export class HedgeRace {
 
   async #runAttempt(run: Next, attempt: number): Promise<void> {
     const scope = new CancelScope(this._context._scope);
-    const context = this._context._derive(scope, attempt);
+    const context = this._context._deriveAttempt(attempt, scope);
     this.#running.add(scope);
     trackBranch(this._context, 1);
     const running = capture(run(context));

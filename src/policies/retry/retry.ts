@@ -138,7 +138,7 @@ export class RetryPolicy extends PolicyBase {
   _run(next: Next, context: CallContext): Promise<unknown> {
     this._settings.budget?._deposit(context);
     // Attempts count from 1 here, even inside another retry or a hedge.
-    const first = context.attempt === 1 ? context : context._derive(undefined, 1);
+    const first = context._deriveAttempt(1);
     const running = this._onPossibleFault(next(first), (outcome) =>
       this.#retryLoop(next, first, outcome),
     );
