@@ -10,7 +10,7 @@ export const RELEASES = [
     version: '0.1.0',
     commit: 'b55442e2f1d389b9ac934ed185b75ba2bcade354',
     needTypes: ['test/types/types.test.ts', 'test/redis/clients.test.ts'],
-    formats: ['cache', 'circuit', 'http-cache', 'quota', 'snapshots'],
+    formats: ['cache', 'circuit', 'http-cache', 'quota', 'registry', 'snapshots'],
   },
   {
     version: '0.2.0',
@@ -24,6 +24,7 @@ export const RELEASES = [
       'leases',
       'quota',
       'receipts',
+      'registry',
       'snapshots',
     ],
   },

@@ -5,7 +5,7 @@ import { inject } from 'vitest';
 /** A built package, loaded by name as a user's program loads it. */
 function load(folder) {
   const require = createRequire(join(folder, 'package.json'));
-  return { ...require('lorikeet'), ...require('lorikeet/redis') };
+  return { ...require('lorikeet'), ...require('lorikeet/redis'), ...require('lorikeet/telemetry') };
 }
 
 const folders = inject('builds');
