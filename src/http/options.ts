@@ -1,7 +1,7 @@
 import type { Context, ExecuteOptions, Policy } from '../engine/index.js';
 import type { AuthOptions } from './auth.js';
 import type { HttpRequest } from './request.js';
-import type { HttpLayerOptions } from './standard/options.js';
+import type { HttpLayerOptions } from './standard/layer-options.js';
 
 /** The argument of `beforeAttempt`. */
 export interface HttpAttempt {

@@ -20,7 +20,7 @@ import { waitAndRetry } from '../../policies/retry/wait-and-retry.js';
 import { outgoingRequestOf } from '../request.js';
 import { AttemptTimeout } from './attempt-timeout.js';
 import { DescribedPartition } from './described-partition.js';
-import type { HttpLayerOptions } from './options.js';
+import type { HttpLayerOptions } from './layer-options.js';
 import { MIN_TOTAL_MS, TotalTimeout } from './total-timeout.js';
 
 export const STANDARD_KIND = 'standardHttpPolicy';
