@@ -10,6 +10,7 @@ const MAY_IMPORT = {
   faults: ['engine'],
   policies: ['engine', 'faults'],
   stream: ['engine'],
+  explain: ['engine'],
   compose: ['engine', 'faults', 'policies', 'stream'],
   http: ['engine', 'faults', 'policies', 'stream', 'compose'],
   undici: ['engine', 'faults', 'policies', 'stream', 'compose', 'http'],
@@ -75,7 +76,7 @@ export default defineConfig(
     rules: {
       'no-restricted-imports': [
         'error',
-        { patterns: [{ regex: '^(?!\\./(engine|faults|policies|stream|compose|http)/)' }] },
+        { patterns: [{ regex: '^(?!\\./(engine|faults|policies|stream|explain|compose|http)/)' }] },
       ],
     },
   },

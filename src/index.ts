@@ -105,6 +105,9 @@ export {
   type ItemStream,
 } from './stream/execute-stream.js';
 
+export { explain } from './explain/explain.js';
+export type { AttemptReport, CallReport } from './explain/report.js';
+
 export * from './faults/index.js';
 export * from './compose/index.js';
 export { policiesIn, type PolicyEntry } from './compose/policies-in.js';

@@ -1,7 +1,7 @@
 // Response interceptors expect every error to refer to the caller's config. When a send fails, the
 // caller gets axios's own error, which refers to the copy of the config that was made for the send,
 // so that is replaced. Our own errors have none, and are given it.
-import { getProperty, isObject, rejectionName } from '../engine/index.js';
+import { explainedAs, getProperty, isObject, rejectionName } from '../engine/index.js';
 import { NAME, type Config } from './protocol.js';
 
 /** The errors whose config we have set. Others, as from a hook that uses axios, are left alone. */
@@ -54,7 +54,7 @@ export function errorForCaller(error: unknown, config: Config): unknown {
   }
   if (!adoptedErrors.has(error) || getProperty(error, 'config') === config) return error;
   const response = getProperty(error, 'response');
-  const copy = copyWith(error, { config });
+  const copy = explainedAs(error, copyWith(error, { config }));
   if (isObject(response)) Object.assign(copy, { response: copyWith(response, { config }) });
   // Newer JavaScript engines keep `stack` behind a getter that works only on the original error.
   const stack = { value: getProperty(error, 'stack'), writable: true, configurable: true };

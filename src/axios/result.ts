@@ -2,6 +2,7 @@
 // real adapter, or was made by a policy such as a cache or a fallback.
 import {
   dispose,
+  explainedAs,
   getProperty,
   isResponse,
   isStream,
@@ -37,10 +38,10 @@ export function settleWithResult(
   if (!(result instanceof AxiosResponseView)) {
     request._snapshotConfig();
     return fromPolicyResponse(result, request, invoker).then((made) =>
-      validate(made, result, invoker),
+      validate(explainedAs(result, made), result, invoker),
     );
   }
-  const response = fromView(result, request._callerConfig, invoker);
+  const response = explainedAs(result, fromView(result, request._callerConfig, invoker));
   return result._adapterResult._usesValidateStatus ? validate(response, result, invoker) : response;
 }
 
@@ -61,7 +62,7 @@ export function settleWithError(
         : headOf(errorResponse, config);
     Object.defineProperty(error, 'response', { value, writable: true, configurable: true });
   }
-  throw request._canceledError ?? error;
+  throw explainedAs(error, request._canceledError ?? error);
 }
 
 function validate(

@@ -10,8 +10,10 @@ import {
   ignore,
   isFunction,
   markFallbackResult,
+  recordUnsentAttempt,
   returned,
   runFallbackAction,
+  thrown,
   untilAborted,
   type Action,
   type CallContext,
@@ -115,6 +117,7 @@ class ErrorPolicy extends ChaosPolicy {
   _inject(_next: Next, context: CallContext): Promise<unknown> {
     return this._withSetting('error', this.#error, ANYTHING, context, (error) => {
       this._emitInjection(context, 'error');
+      recordUnsentAttempt(context, 'injected', this.name, thrown(error));
       return Promise.reject(error);
     });
   }
@@ -137,6 +140,7 @@ class ResultPolicy extends ChaosPolicy {
     try {
       const value = await untilAborted(context._scope, pendingValue);
       this._emitInjection(context, 'result');
+      recordUnsentAttempt(context, 'injected', this.name, returned(value));
       markFallbackResult(context, value);
       return value;
     } catch (error) {

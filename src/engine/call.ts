@@ -28,7 +28,21 @@ export interface Call {
   _ownData?: OwnData;
   /** The context of the running call that this one is nested in. */
   _parent?: CallContext;
+  /** The call of a context from `createContext` that is this one's parent, for `explain`. */
+  _owner?: Call;
+  /** Set by a resilient client. */
+  _request?: { readonly _method: string; readonly _origin: string };
+  /** The policy that the call was made on. */
+  _policy: { readonly name: string; readonly _kind: string } | undefined;
   _action: Action | undefined;
+  /** A call is starting until `execute` has returned its promise. */
+  _phase: 'starting' | 'running' | 'ended';
+  /** Set by the first reading of the clock while it starts. */
+  _startedAt: number | undefined;
+  /** The record of the call's attempts. See timeline/timeline.ts. */
+  _timeline: object | undefined;
+  /** What is kept of the first attempt until there is a timeline. */
+  _firstRun: FirstRun | undefined;
   /** How often the action has been started. */
   _actionRuns: number;
   /** Set under `executeAndCapture`, which must find the call's matcher after the call has ended. */
@@ -39,6 +53,17 @@ export interface Call {
   _latestPermit: object | undefined;
   /** What policies remember about the call. See call-attributes.ts. */
   _attributes: Record<string, unknown> | undefined;
+}
+
+/** The first run of a call's action. Its optional fields are absent from a call that never waits. */
+export interface FirstRun {
+  readonly _context: CallContext;
+  /** Unset until the action has returned. */
+  _running: Promise<unknown> | undefined;
+  _queuedMs?: number;
+  /** Set while it waits for a pooled connection. */
+  _queuedSince?: number | undefined;
+  _endedAt?: number;
 }
 
 /** Holds the bag, so that a call and its parent can share one that has not been made yet. */
@@ -142,6 +167,8 @@ export const idOf = (correlation: Correlation): string =>
 export class CallContext implements Context {
   /** Set only if something needs the queue time inside this context. See queue-time.ts. */
   declare _queueTime?: QueueTime;
+  /** When the attempt that begins at this context started. Unset once that attempt has run. */
+  declare _attemptStartedAt?: number | undefined;
   /** Set by metrics, to hear of the waits inside this context. */
   declare _waitListener?: WaitListener;
   /**

@@ -64,7 +64,12 @@ export function createRootContext(options = NO_OPTIONS, owner = 'execute'): Call
     _correlation: correlationId
       ? { _id: printable(correlationId) }
       : inherited && correlationOf(inherited),
+    _policy: undefined,
     _action: undefined,
+    _phase: 'starting',
+    _startedAt: undefined,
+    _timeline: undefined,
+    _firstRun: undefined,
     _actionRuns: 0,
     _latestPermit: undefined,
     _attributes: undefined,
@@ -73,6 +78,7 @@ export function createRootContext(options = NO_OPTIONS, owner = 'execute'): Call
     context._call._ownData = inherited._ownData;
     // A context from `createContext` is not a running call, so its own parent is taken instead.
     context._call._parent = inherited._action ? parent : inherited._parent;
+    if (!inherited._action) context._call._owner = inherited;
   }
   if (data) seedBag(context, data, owner, !!parent);
   if (parent?._scope ?? signal) {

@@ -21,7 +21,9 @@ import { announceOutcome, cancelAnnouncement, resumeAfterWait } from './permit-r
 import type { PolicyBase } from './policy-base.js';
 import { trackParallelBranch, trackWait } from './queue-time.js';
 import { closeScopeAfter, onRunEnd, type Next } from './run.js';
+import { now } from './time.js';
 import { TimedRun } from './timed-run.js';
+import { recordFault, startAttempt } from './timeline/attempts.js';
 import { delay, needsTimer, untilAborted } from './wait.js';
 
 export interface NextOptions {
@@ -93,6 +95,8 @@ const endListener =
 export class CustomRuns {
   _failed = 0;
   _succeeded = 0;
+  /** Whether the policy has let any run go on to what is inside it. */
+  _hasPassedOn = false;
   #started = 0;
   /** How many runs are waiting for their `after`, and how many are past it and have not settled. */
   #waiting = 0;
@@ -126,13 +130,16 @@ export class CustomRuns {
     }
     const inner = context._derive(scope, context.attempt + this.#started++);
     let hasBegun = false;
+    const isRepeat = this.#started > 1;
     const begin: Next = (admitted) => {
       hasBegun = true;
       this.#countRunning(1);
       if (timeoutMs === undefined) return this._next(admitted);
       return new TimedRun(this._policy, admitted, timeoutMs, true)._start(this._next);
     };
-    let running = after === undefined ? begin(inner) : this.#beginAfter(after, begin, inner);
+    if (after === undefined) this.#onTurn(inner, isRepeat);
+    let running =
+      after === undefined ? begin(inner) : this.#beginAfter(after, begin, inner, isRepeat);
     if (scope) running = closeScopeAfter(scope, context, running);
     if (onEnd) running = onRunEnd(running, context, endListener(this._policy, context, onEnd));
     // This also handles a failure that the policy never looks at.
@@ -165,6 +172,7 @@ export class CustomRuns {
     after: number | PromiseLike<unknown>,
     begin: Next,
     inner: CallContext,
+    isRepeat: boolean,
   ): Promise<unknown> {
     if (typeof after !== 'number') {
       // A query builder starts its work each time that `then` is called, so that must happen once.
@@ -178,7 +186,14 @@ export class CustomRuns {
     } else if (needsTimer(after, this.#started)) {
       await this.#wait(delay(after, inner._scope));
     }
+    this.#onTurn(inner, isRepeat);
     return resumeAfterWait(begin, inner);
+  }
+
+  /** A run is past its `after`, if it had one. */
+  #onTurn(inner: CallContext, isRepeat: boolean): void {
+    this._hasPassedOn = true;
+    if (isRepeat) startAttempt(inner);
   }
 
   async #wait(waiting: PromiseLike<unknown>): Promise<void> {
@@ -216,10 +231,21 @@ export class CustomRuns {
     announceIfQueued(this._policy, this._context);
     if (run.threw) this._failed++;
     else this._succeeded++;
+    this.#recordRunEnd(run);
     // For a result with no stream there is no telling whether the policy made use of it.
     if (!unreadStreamOf(run)) return;
     if (this.#outcome) this.#discardIfUnused(run, this.#outcome);
     else this.#undisposed.push(run);
+  }
+
+  /**
+   * The policy may take its time before it acts, which is no part of the attempt. A result may be a
+   * fault to it, but most are not, so for a result only the time is noted.
+   */
+  #recordRunEnd(run: Outcome): void {
+    const call = this._context._call;
+    if (run.threw || call._timeline) recordFault(this._context, run.threw ? run : undefined);
+    else if (call._firstRun) call._firstRun._endedAt ??= now();
   }
 
   #discardIfUnused(run: Outcome, kept: Outcome): boolean {

@@ -1,6 +1,7 @@
 import type { CallContext } from './call.js';
 import type { Context } from './context.js';
 import { CustomRuns, type CustomRunsOwner, type NextOptions } from './custom-runs.js';
+import { isLocalRejection } from './errors.js';
 import type { CustomPolicyEvent, Hook } from './events.js';
 import { markFallbackResult } from './fallback-marker.js';
 import { MATCHER, type Matcher } from './matcher.js';
@@ -19,6 +20,7 @@ import { PolicyBase } from './policy-base.js';
 import type { Fixed, Policy } from './policy.js';
 import { invokeAction, type Next } from './run.js';
 import type { SettingRule, SettingRules, Settings } from './settings.js';
+import { recordRejection } from './timeline/attempts.js';
 
 /** Emits a `'custom'` event with these fields. `hook` gets it too, and cannot fail the call. */
 export type Emit = <Fields extends object = object>(
@@ -118,6 +120,9 @@ class CustomPolicy extends PolicyBase implements CustomRunsOwner {
     const run = (): unknown => this.#definition.run(runs._start, context, emit);
     const outcome = await capture(invokeAction(run, context));
     const openResults = runs._finish(outcome);
+    if (outcome.threw && !runs._hasPassedOn && isLocalRejection(outcome.error)) {
+      recordRejection(context, this.name, outcome.error);
+    }
     const value = unwrap(outcome);
     const streaming = context._call._streaming;
     const result = streaming ? await streaming._adoptResult(value, openResults, context) : value;

@@ -23,6 +23,8 @@ interface OfTarget {
 /** `attempt` has failed, and the next one follows after `delayMs`. */
 export interface RetryEvent<T = unknown> extends EventBase<'retry'> {
   readonly attempt: number;
+  /** How many more attempts the policy may make, the one that follows included. */
+  readonly retriesLeft: number;
   readonly delayMs: number;
   readonly outcome: Outcome<T>;
 }

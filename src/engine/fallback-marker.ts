@@ -4,6 +4,7 @@
 // which each was made.
 import { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
 import type { CallContext } from './call.js';
+import { endAbortedAttempts, timelineOf } from './timeline/timeline.js';
 
 /** The call's fallback results that have not been discarded, and where each was made. */
 const FALLBACK_RESULTS: CallAttribute<{ _value: unknown; _context: CallContext }[]> =
@@ -13,6 +14,7 @@ const FALLBACK_RESULTS: CallAttribute<{ _value: unknown; _context: CallContext }
 const NESTED_FALLBACKS: CallAttribute<Set<CallContext>> = 'nestedFallbacks';
 
 export function markFallbackResult(context: CallContext, value: unknown): void {
+  endAbortedAttempts(timelineOf(context));
   const marks =
     getAttribute(context, FALLBACK_RESULTS) ?? setAttribute(context, FALLBACK_RESULTS, []);
   marks.push({ _value: value, _context: context });

@@ -3,6 +3,7 @@ export {
   CallContext,
   CONTEXT,
   enclosingContext,
+  idOf,
   toCallContext,
   type Action,
   type OpenStream,
@@ -170,7 +171,6 @@ export {
   invokeAction,
   onRunEnd,
   openStreamOf,
-  runAction,
   runFallbackAction,
   runPolicy,
   type Interceptor,
@@ -180,5 +180,17 @@ export {
 export type { PartKind, PartKinds, SettingRule, SettingRules, Settings } from './settings.js';
 export { StatefulPolicy, type Rejection } from './stateful-policy.js';
 export { now, startStallTolerantTimer, startTimer, startWaitLimit } from './time.js';
-export { expiryOf, TimedRun, type Expiry } from './timed-run.js';
+export { expiryOf, TimedRun, timeoutError, type Expiry } from './timed-run.js';
+export {
+  latestAttempt,
+  recordFault,
+  recordGiveUp,
+  recordUnsentAttempt,
+  runAction,
+  runAttempt,
+  startAttempt,
+} from './timeline/attempts.js';
+export { attachTimeline, explainedAs, timelineFor } from './timeline/subjects.js';
+export { errorTypeOf, identifier, summaryOf, summaryText } from './timeline/summary.js';
+export { timelineIn, timelineOf, type AttemptRecord, type Timeline } from './timeline/timeline.js';
 export { delay, keepRequestAlive, needsTimer, untilAborted, waitFor } from './wait.js';

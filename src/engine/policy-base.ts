@@ -12,8 +12,10 @@ import { check, FUNCTION, objectWithMethod } from './options.js';
 import { capture, returned, thrown, type Outcome } from './outcome.js';
 import type { AnyPolicy, CaptureResult, Policy, PolicyDescription, PolicyWrap } from './policy.js';
 import { trackBranch } from './queue-time.js';
-import { closeScopeAfter, runAction, runPolicy, type Intercepted, type Next } from './run.js';
+import { closeScopeAfter, runPolicy, type Intercepted, type Next } from './run.js';
 import { describeSetting, type SettingRules, type Settings } from './settings.js';
+import { recordFault, runAction } from './timeline/attempts.js';
+import { endCallAfter } from './timeline/call-end.js';
 
 export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 
@@ -107,10 +109,12 @@ export abstract class PolicyBase implements Policy {
   /** Runs a whole call, on a new context from `createRootContext`. */
   _execute(action: Action, context: CallContext): Promise<never> {
     const scope = context._scope as CancelScope | undefined;
+    context._call._policy = this;
     context._call._action = action;
     let running = runPolicy(this, runAction, context);
     if (context._call._parent) running = reportToParent(running, context, context._call._parent);
-    return (scope ? closeScopeAfter(scope, context, running) : running) as Promise<never>;
+    if (scope) running = closeScopeAfter(scope, context, running);
+    return endCallAfter(running, context) as Promise<never>;
   }
 
   async executeAndCapture(action: Action, options?: ExecuteOptions): Promise<CaptureResult<never>> {
@@ -196,9 +200,15 @@ export abstract class PolicyBase implements Policy {
   }
 
   /**
-   * Like `_emit`, for a hook such as `onRetry` that the policy awaits. Returns what the hook does.
+   * Like `_emit`, for a hook such as `onRetry` that the policy awaits before it acts on a fault.
+   * Returns what the hook does.
    */
-  _emitAndRunHook(context: CallContext, fields: EventFields, hook?: Hook<never>): unknown {
+  _emitAndRunHook(
+    context: CallContext,
+    fields: EventFields & { readonly outcome: Outcome | undefined },
+    hook?: Hook<never>,
+  ): unknown {
+    recordFault(context, fields.outcome);
     let event: unknown;
     this._emit(context, fields, hook && ((made) => (event = made)));
     return hook?.(event as never);

@@ -10,6 +10,7 @@
 // while all of its runs are waiting.
 import { enclosingContext, type CallContext, type QueueTime } from './call.js';
 import { now } from './time.js';
+import { recordWait } from './timeline/attempts.js';
 
 const queueTimeOf = (context: CallContext): QueueTime =>
   (context._queueTime ??= {
@@ -43,6 +44,7 @@ function visitOutwards(context: CallContext, visit: (waits: QueueTime) => void):
  * so the call's wait listeners are not told of it.
  */
 export function trackWait(context: CallContext, change: 1 | -1, isBackoff?: boolean): void {
+  recordWait(context, change, isBackoff);
   for (let current: CallContext | undefined = context; current; current = current._outer) {
     if (!isBackoff) current._waitListener?._onWait(change);
   }

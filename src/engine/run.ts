@@ -45,12 +45,6 @@ export function invokeAction(action: Action, context: CallContext): Promise<unkn
   }
 }
 
-/** The innermost `Next` of every call. */
-export const runAction: Next = (context) => {
-  if (!context._scope?.aborted) context._call._actionRuns++;
-  return invokeAction(context._call._action as Action, context);
-};
-
 /** Runs something that gives a result in the action's place. */
 export const runFallbackAction = (action: Action, context: CallContext): Promise<unknown> =>
   context._call._streaming?._runFallbackAction(action, context) ?? invokeAction(action, context);
@@ -77,7 +71,8 @@ export const onRunEnd = (
     },
     (error: unknown) => {
       onEnd(thrown(error));
-      throw error;
+      // This passes the error on at a fraction of the cost of a `throw`.
+      return running;
     },
   );
 

@@ -2,6 +2,8 @@ import type { CallContext } from './call.js';
 import type { PolicyRejectedError, RejectionDetails } from './errors.js';
 import type { EventFields, Hook, Listener } from './events.js';
 import { PolicyBase } from './policy-base.js';
+import { recordRejection } from './timeline/attempts.js';
+import { callDetails } from './timeline/call-details.js';
 
 /** What a policy's rejection is made from. */
 export interface Rejection {
@@ -45,7 +47,8 @@ export abstract class StatefulPolicy extends PolicyBase {
     // later the callers' promises are chained to this one, so V8's async stack trace shows the
     // callers. It is also much faster to capture.
     await Promise.resolve().then();
-    const error = this.#errorFor(rejection);
+    const error = this.#errorFor(rejection, callDetails(context, this.name, 1));
+    recordRejection(context, this.name, error);
     this._emit(context, { type: 'rejected', error }, rejection._hook);
     throw error;
   }
@@ -56,11 +59,10 @@ export abstract class StatefulPolicy extends PolicyBase {
     this._emit(context, { type: 'rejected', error, observeOnly: true }, rejection._hook);
   }
 
-  #errorFor({
-    _errorClass: ErrorClass,
-    _reason: reason,
-    _details: details,
-  }: Rejection): PolicyRejectedError {
-    return new ErrorClass(`${this.name}: ${reason}`, { policy: this.name, ...details });
+  #errorFor(
+    { _errorClass: ErrorClass, _reason: reason, _details: details }: Rejection,
+    ofCall = '',
+  ): PolicyRejectedError {
+    return new ErrorClass(`${this.name}: ${reason}${ofCall}`, { policy: this.name, ...details });
   }
 }

@@ -17,11 +17,14 @@ import type { CallContext } from './call.js';
 import { CancelScope, type AbortListener } from './cancellation.js';
 import { TimeoutRejectedError } from './errors.js';
 import type { Hook, TimeoutEvent } from './events.js';
-import { capture, getProperty } from './outcome.js';
+import { capture, getProperty, thrown } from './outcome.js';
 import type { PolicyBase } from './policy-base.js';
 import { isQueued, queuedMs } from './queue-time.js';
 import { closeScope, type Next } from './run.js';
 import { now, stallGraceMs, startStallTolerantTimer, startTimer } from './time.js';
+import { latestAttempt, recordDecision } from './timeline/attempts.js';
+import { callDetails } from './timeline/call-details.js';
+import { timelineOf } from './timeline/timeline.js';
 
 /** How the time of an expired timeout was spent. Breakers read it to decide whose fault it was. */
 export interface Expiry {
@@ -63,7 +66,9 @@ export class TimedRun {
     protected readonly _ms: number,
     private readonly _pessimistic: boolean,
   ) {
-    const due = now() + _ms;
+    const startedAt = now();
+    const due = startedAt + _ms;
+    _context._call._startedAt ??= startedAt;
     this._scope = new CancelScope(_context._scope, due);
     this._innerContext = _context._derive(this._scope);
     if (_ms < Infinity) this._stopTimer = startTimer(_ms, this._onTimer.bind(this, due));
@@ -153,9 +158,33 @@ export class TimedRun {
   }
 
   private _timeoutError(details?: ErrorOptions): TimeoutRejectedError {
-    const { name } = this._policy;
-    const message = `${name}: timed out after ${this._ms} ms`;
-    const error = new TimeoutRejectedError(message, { ...details, policy: name });
+    const what = `timed out after ${this._ms} ms${this._timeInQueue()}`;
+    const error = timeoutError(this._context, this._policy.name, what, details);
     return Object.defineProperty(error, '_expiry', { value: this._expiry });
   }
+
+  /** Tells the reader of the error that the dependency did not have all of that time. */
+  private _timeInQueue(): string {
+    const expiry = this._expiry as Expiry;
+    const timeline = timelineOf(this._context);
+    // An expiry's queue time includes backoffs, which nobody would call a queue.
+    if ([timeline, timeline._nested].some((each) => each?._isBackingOff)) return '';
+    if (expiry._wasQueued) return ', while waiting in a queue';
+    const attemptMs = latestAttempt(timeline, this._context)?._queuedMs ?? 0;
+    const ms = Math.floor(Math.min(expiry._queuedMs, attemptMs));
+    return ms ? `, ${ms} ms of it in a queue` : '';
+  }
+}
+
+/** Makes the error of a time limit that has run out, and puts it in the call's timeline. */
+export function timeoutError(
+  context: CallContext,
+  policy: string,
+  what: string,
+  details?: ErrorOptions,
+): TimeoutRejectedError {
+  const message = `${policy}: ${what}${callDetails(context, policy)}`;
+  const error = new TimeoutRejectedError(message, { ...details, policy });
+  recordDecision(context, 'timeout', policy, thrown(error));
+  return (timelineOf(context)._timeoutError = error);
 }

@@ -33,7 +33,7 @@ import { bufferResponse } from './buffer.js';
 import { HttpCall, type HttpClientConfig } from './http-call.js';
 import type { HttpCallOptions, HttpClientOptions } from './options.js';
 import { PolicySelector } from './policy-selector.js';
-import { OUTGOING_REQUEST, type OutgoingRequest } from './request.js';
+import type { OutgoingRequest } from './request.js';
 import { defaultHttpPolicy } from './standard/layers.js';
 import { LAYER_HINTS, layerRules } from './standard/options.js';
 import { BodyStreamCall } from './stream/body-stream-call.js';
@@ -152,7 +152,7 @@ export class HttpClient<
     const scope = context._scope as CancelScope | undefined;
     if (own && scope) scope._link(own);
     else if (own) context._scope = own;
-    setAttribute(context, OUTGOING_REQUEST, request);
+    context._call._request = request;
     if (this._beforeAttempt ?? this._tokenCache)
       setAttribute(context, ATTEMPT_HEADERS, httpCall._attemptHeaders);
 

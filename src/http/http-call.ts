@@ -1,10 +1,12 @@
 import {
   delay,
   dispose,
+  explainedAs,
   getProperty,
   isLocalRejection,
   returned,
   thrown,
+  timelineFor,
   type CallContext,
   type ExecuteOptions,
   type Outcome,
@@ -106,6 +108,8 @@ export class HttpCall {
   _succeed(result: unknown): unknown {
     if (this.#failedSend) this.#reportUnretried(this.#failedSend, result);
     this._request._close?.();
+    // An SDK that turns a response into an error of its own often keeps only the headers.
+    if (timelineFor(result)) explainedAs(result, getProperty(result, 'headers'));
     return result;
   }
 
@@ -123,10 +127,12 @@ export class HttpCall {
     if (!guard._mayBeProcessed) throw error;
     const last = guard._lastMaybeProcessed;
     // An `AbortError` here came from a policy, and the caller would mistake it for their own abort.
-    if (last?.threw && getProperty(last.error, 'name') !== 'AbortError') throw last.error;
+    if (last?.threw && getProperty(last.error, 'name') !== 'AbortError')
+      throw explainedAs(error, last.error);
     const received =
       last?.threw === false ? `a ${(last.value as TransportResponse).status}` : 'no answer';
-    throw outcomeUnknown(this, `it got ${received}, and then: ${(error as Error).message}`);
+    const why = `it got ${received}, and then: ${(error as Error).message}`;
+    throw explainedAs(error, outcomeUnknown(this, why));
   }
 
   /** Reports a failing response that ended the call's sends, although another was allowed. */

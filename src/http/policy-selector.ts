@@ -45,6 +45,8 @@ export class PolicySelector extends Router {
     const policy = requirePolicy(this._kind, 'the result of policy', this.#select(request));
     if (!this.#known.has(policy)) this.#remember(policy);
     setAttribute(context, SELECTED_POLICY, policy);
+    // Errors and reports take the pipeline's name from here, and this selector has none.
+    if (context._call._policy === this) context._call._policy = policy;
     return this._route(policy, next, context);
   }
 

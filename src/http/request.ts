@@ -1,12 +1,10 @@
 import {
   check,
   CONTEXT,
-  getAttribute,
   getProperty,
   hasMethod,
   toCallContext,
   type Awaitable,
-  type CallAttribute,
   type CallContext,
   type Context,
 } from '../engine/index.js';
@@ -143,10 +141,8 @@ export abstract class OutgoingRequest {
   }
 }
 
-export const OUTGOING_REQUEST: CallAttribute<OutgoingRequest> = 'httpRequest';
-
 export const outgoingRequestOf = (context: Context): OutgoingRequest | undefined =>
-  getAttribute(toCallContext(context), OUTGOING_REQUEST);
+  toCallContext(context)._call._request as OutgoingRequest | undefined;
 
 /**
  * The request that a call is for, or `undefined` if no resilient client made the call. Inside a

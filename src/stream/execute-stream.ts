@@ -125,6 +125,7 @@ class StreamConsumer {
     if (this.#isDone) return Promise.resolve({ done: true, value: undefined });
     if (!this.#starting) {
       this.#starting = this.#start();
+      this.#call?._explainBy(handle);
       const unregister = abandonWhenCollected(handle, this);
       this.#starting.then((stream) => stream._whenClosed(unregister), unregister);
     }

@@ -1,7 +1,9 @@
 import {
+  attachTimeline,
   CancelScope,
   dispose,
   returned,
+  timelineOf,
   type Action,
   type CallContext,
   type PolicyBase,
@@ -43,6 +45,11 @@ export class ItemStreamCall extends StreamingCallBase {
       this._closeAll();
       throw error;
     }
+  }
+
+  /** Lets `explain` find this call, which has started, by the object that its consumer holds. */
+  _explainBy(handle: object): void {
+    attachTimeline(handle, timelineOf(this.#root));
   }
 
   /** Cancels the call before its commit. */

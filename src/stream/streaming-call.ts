@@ -7,7 +7,7 @@ import {
   hasDeadline,
   invokeAction,
   isObject,
-  TimeoutRejectedError,
+  timeoutError,
   type Action,
   type Awaitable,
   type CallContext,
@@ -55,8 +55,7 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
       _ms: ms,
       _expire(context) {
         policy._emit(context, { type: 'timeout', timeoutMs: ms, abandoned: undefined });
-        const message = `${policy.name}: the stream gave nothing for ${ms} ms (idleMs)`;
-        return new TimeoutRejectedError(message, { policy: policy.name });
+        return timeoutError(context, policy.name, `the stream gave nothing for ${ms} ms (idleMs)`);
       },
     };
   }

@@ -1,6 +1,7 @@
 // Times calls and attempts, and gives each the `status` and `error_type` that metrics and spans
 // show.
 import {
+  errorTypeOf,
   isFallbackResult,
   now,
   onRunEnd,
@@ -18,7 +19,6 @@ import {
 } from '../engine/index.js';
 import { responseInfoOf } from '../faults/response-info.js';
 import { isTransientStatus } from '../faults/status.js';
-import { errorTypeOf } from '../faults/summary.js';
 import { isRateLimited } from '../faults/throttling.js';
 
 /** How a call or an attempt ended. Only a failure has an error type. */

@@ -1,4 +1,4 @@
-import { CancelScope, dispose, isThenable, returned } from '../engine/index.js';
+import { CancelScope, dispose, explainedAs, isThenable, returned } from '../engine/index.js';
 import type { Source } from '../stream/source.js';
 import { BodyBuffer } from './body-buffer.js';
 import { RequestAbortedError } from './errors.js';
@@ -93,13 +93,20 @@ export class DownstreamRelay implements Controller {
   _relayHead(head: UndiciResponseHead): void {
     const { _status: status, _raw: raw, _statusText: text } = head;
     if (this._isLegacy) {
-      const resume = (): void => this.resume();
+      // undici builds the caller's response itself. Its body takes this function as its `_read`,
+      // which is all that `explain` can know that response by.
+      const resume = explainedAs(this._result, (): void => this.resume());
       const wantsBody = this._handler.onHeaders?.(status, raw as RawHeaders, resume, text);
       // fetch's handler returns false for a 1xx response, but does not mean it as a pause.
       if (wantsBody === false && status >= 200) this.pause();
     } else {
       this.rawHeaders = raw;
-      this._handler.onResponseStart?.(this, status, head._parsed ?? {}, text);
+      this._handler.onResponseStart?.(
+        this,
+        status,
+        explainedAs(this._result, head._parsed ?? {}),
+        text,
+      );
     }
   }
 

@@ -43,9 +43,15 @@ it('a call makes a correlation id only if it is read', async () => {
   expect(random).not.toHaveBeenCalled();
 });
 
-it('a success through a retry, a closed breaker and a bulkhead reads no clock', async () => {
+it('a success through a retry, a closed breaker and a bulkhead reads the clock once', async () => {
   const policy = wrap(retry(), circuitBreaker(), bulkhead(1));
   const clock = vi.spyOn(performance, 'now');
   await policy.execute(() => 1);
-  expect(clock).not.toHaveBeenCalled();
+  expect(clock).toHaveBeenCalledTimes(1);
+});
+
+it('a timeout shares that reading', async () => {
+  const clock = vi.spyOn(performance, 'now');
+  await stack().execute(() => 1);
+  expect(clock).toHaveBeenCalledTimes(1);
 });

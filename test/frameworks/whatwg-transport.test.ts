@@ -14,6 +14,8 @@ const NOT_APPLICABLE = {
     'with stream > a',
     'with stream > one call can ask for it',
     'with resume >',
+    'explain > knows the error of a body that is cut',
+    'explain > knows a response whose body was resumed',
     'with failover > a download',
     'no slot taken, with {"stream":true}',
   ],
@@ -52,11 +54,16 @@ it('names only tests that exist', ({ task }) => {
 
 describeTransport({
   name: 'whatwg-fetch',
+  networkError: /TypeError/,
   create(options) {
     const api = resilientFetch(options);
     async function send(url, init) {
       const response = await api(url, init);
-      return { status: response.status, body: [Buffer.from(await response.arrayBuffer())] };
+      return {
+        status: response.status,
+        own: response,
+        body: [Buffer.from(await response.arrayBuffer())],
+      };
     }
     return { policy: api.policy, send };
   },

@@ -117,7 +117,7 @@ describe.each(['pessimistic', 'optimistic'])('a timeout that is %s', (strategy) 
     const events = record(policy);
     const call = track(policy.execute(held({ honourSignal: true }), { data: { step: 10 } }));
     await tick(30);
-    expect(call.error.message).toBe('timeout: timed out after 20 ms');
+    expect(call.error.message).toBe('timeout: timed out after 20 ms (2 attempts)');
     expect(events.flatMap((event) => event.timeoutMs ?? [])).toEqual([10, 20]);
   });
 

@@ -7,6 +7,7 @@ import { leftovers } from '../support/catalogue.js';
 import { tick, useFakeClock } from '../support/clock.js';
 import { between, check, oneOf, shape } from './check.js';
 import { build, layer, LONG_BREAK_MS } from './layers.js';
+import { checkReport, Witness } from './reports.js';
 import { World } from './world.js';
 
 useFakeClock();
@@ -48,7 +49,9 @@ class CallWorld extends World {
     // A cache's load belongs to all who wait for it, and a refresh to nobody.
     if (!shared && (call.signal.aborted || call.ends.length)) this.complain('a late attempt began');
     if (honoursSignal && context.signal.aborted) this.complain('an attempt began aborted');
+    const sawSettle = call.witness.sawRun(context);
     const finish = () => {
+      sawSettle();
       const result = typeof end === 'number' ? new Response('body', { status: end }) : { end };
       this.results.push({ call, context, result });
       if (end === 'error') throw result;
@@ -70,13 +73,15 @@ class CallWorld extends World {
     const controller = new AbortController();
     const call = { ...plan, signal: controller.signal, started: 0, events: 0, ends: [] };
     call.cancel = () => call.ends.length || controller.abort({ aborted: true });
+    const end = (how) => (call.ends.push(how), call.witness.sawEnd(!!how.threw));
     const options = { signal: call.signal, cacheKey: call.key, data: { key: call.key, call } };
     this.after(call.startMs, () => {
+      call.witness = new Witness();
       storage
         .run(call, () => policy.execute((context) => this.act(call, context, shared), options))
         .then(
-          (value) => call.ends.push({ value, aborted: call.signal.aborted }),
-          (error) => call.ends.push({ error, threw: true }),
+          (value) => end({ value, aborted: call.signal.aborted }),
+          (error) => end({ error, threw: true }),
         );
       if ('afterMs' in call.abort) this.after(call.abort.afterMs, call.cancel);
     });
@@ -116,7 +121,7 @@ async function halfOpen(breakers) {
   }
 }
 
-test('any stack of policies, under any schedule, ends every call properly and leaks nothing', () => {
+test('any stack of policies, under any schedule, ends every call properly, explains it, and leaks nothing', async () => {
   const unhandled = vi.fn();
   process.on('unhandledRejection', unhandled);
   onTestFinished(() => process.off('unhandledRejection', unhandled));
@@ -126,14 +131,16 @@ test('any stack of policies, under any schedule, ends every call properly and le
   // A matcher that throws after its call has timed out is reported there.
   vi.spyOn(console, 'error').mockImplementation(() => {});
 
-  return check(400, scenario, async ({ layers, calls: plans }) => {
+  let reports = 0;
+  await check(400, scenario, async ({ layers, calls: plans }) => {
     unhandled.mockClear();
     const world = new CallWorld();
     const policy = wrap(...layers.map((spec) => build(spec, world)));
     await halfOpen(world.breakers);
     const shared = layers.some(({ kind }) => kind === 'cache');
-    policy.subscribe(async ({ context }) => {
-      const call = context?.get('call');
+    policy.subscribe(async (event) => {
+      const call = event.context?.get('call');
+      call?.witness.sawEvent(event);
       if (!call || ++call.events !== call.abort.atEvent) return;
       for (let i = 0; i < call.abort.microtasks; i++) await undefined;
       call.cancel();
@@ -151,7 +158,10 @@ test('any stack of policies, under any schedule, ends every call properly and le
     }
 
     expect([...world.complaints, ...leftovers(policy), ...unhandled.mock.calls]).toEqual([]);
-    for (const call of calls) await checkEnd(call, world, shared);
+    for (const call of calls) {
+      await checkEnd(call, world, shared);
+      if (checkReport(call.witness, layers)) reports++;
+    }
 
     const mostRuns = layers.reduce(
       (n, { settings }) => n * (1 + (settings.retries ?? settings.hedges ?? settings.spares ?? 0)),
@@ -174,4 +184,5 @@ test('any stack of policies, under any schedule, ends every call properly and le
       }
     }
   });
+  expect(reports).toBeGreaterThan(400);
 });

@@ -6,6 +6,7 @@ import { leftovers } from '../support/catalogue.js';
 import { tick, useFakeClock } from '../support/clock.js';
 import { between, check, oneOf, shape } from './check.js';
 import { build, layer } from './layers.js';
+import { checkReport, Witness } from './reports.js';
 import { World } from './world.js';
 
 useFakeClock();
@@ -82,9 +83,11 @@ class StreamWorld extends World {
   start(policy, plan) {
     const controller = new AbortController();
     const call = { ...plan, signal: controller.signal, started: 0, items: [], ends: [] };
-    const stream = executeStream(policy, (_context, last) => this.open(call, last), {
+    const action = (context, last) => (call.witness.sawRun(context), this.open(call, last));
+    const end = (how) => (call.ends.push(how), call.witness.sawEnd('error' in how));
+    const stream = executeStream(policy, action, {
       signal: call.signal,
-      data: { key: 'a' },
+      data: { key: 'a', call },
       idleMs: 40,
       resume: call.resume,
       commitWhen: (item) => item === 'substitute' || item % call.commitEvery === 0,
@@ -98,9 +101,10 @@ class StreamWorld extends World {
       call.stopped = true;
     };
     this.after(call.startMs, () => {
+      call.witness = new Witness();
       this.read(call, stream).then(
-        () => call.ends.push({}),
-        (error) => call.ends.push({ error }),
+        () => end({}),
+        (error) => end({ error }),
       );
       if (call.stop.how) this.after(call.stop.afterMs, stop);
     });
@@ -120,17 +124,19 @@ function checkEnd({ items, ends, stop, signal }) {
   } else if (stop.how !== 'return') expect(items).toHaveLength(stop.breakAt ?? LENGTH);
 }
 
-test('under any stack, cuts, stalls, aborts and breaks lose no item, repeat none, and leak nothing', () => {
+test('under any stack, cuts, stalls, aborts and breaks lose no item, repeat none, and leak nothing', async () => {
   const unhandled = vi.fn();
   process.on('unhandledRejection', unhandled);
   onTestFinished(() => process.off('unhandledRejection', unhandled));
   // A matcher that throws at a stream's end is reported there.
   vi.spyOn(console, 'error').mockImplementation(() => {});
 
-  return check(400, scenario, async ({ layers, calls: plans }) => {
+  let reports = 0;
+  await check(400, scenario, async ({ layers, calls: plans }) => {
     unhandled.mockClear();
     const world = new StreamWorld();
     const policy = wrap(...layers.map((spec) => build(spec, world)));
+    policy.subscribe((event) => event.context?.get('call').witness.sawEvent(event));
     const calls = plans.map((plan) => world.start(policy, plan));
     // Stops as soon as all has ended, so that a timer which was left behind is still there.
     while ((world.timers || calls.some(({ ends }) => !ends.length)) && vi.getTimerCount()) {
@@ -140,5 +146,9 @@ test('under any stack, cuts, stalls, aborts and breaks lose no item, repeat none
     expect([...world.complaints, ...leftovers(policy), ...unhandled.mock.calls]).toEqual([]);
     expect(world.openSources).toBe(0);
     calls.forEach(checkEnd);
+    reports += calls.filter(({ witness }) =>
+      checkReport(witness, layers, { isStream: true }),
+    ).length;
   });
+  expect(reports).toBeGreaterThan(400);
 });

@@ -7,9 +7,11 @@ import {
   isThenable,
   now,
   openStreamOf,
+  recordGiveUp,
   returned,
   runPolicy,
   setAttribute,
+  startAttempt,
   thrown,
   unwrap,
   type CallContext,
@@ -91,7 +93,7 @@ export class FailoverExecution {
     const inside: Next = policy ? (context) => runPolicy(policy, this._next, context) : this._next;
     if (this._failover._settings.pick === 'fastest')
       this._failover._sampler._start(attempt, attemptContext);
-    this._attemptCount++;
+    if (this._attemptCount++) startAttempt(attemptContext);
     attempt._begin();
     const running = isLastResort
       ? breaker._runAsLastResort(inside, attemptContext)
@@ -177,6 +179,7 @@ export class FailoverExecution {
       const choice = canRepeat ? this._nextTargetOrReason(outcome) : 'not-repeatable';
       if (typeof choice === 'string') {
         isExhausted = choice === 'exhausted';
+        recordGiveUp(context, choice, failover.name, this._keptOutcome as Outcome);
         failover._emit(context, {
           type: 'give-up',
           attempt: this._attemptCount,

@@ -1,6 +1,6 @@
 // Policies read a status and headers. These functions put there what a provider says only in a body.
 import { FAIL_OVER_HEADER } from '../../compose/failover/ruling-out.js';
-import { isObject } from '../../engine/index.js';
+import { explainedAs, isObject } from '../../engine/index.js';
 import { readHeaders } from '../../faults/headers.js';
 import { isOutOfCredit } from '../../faults/out-of-credit.js';
 import { waitInHeaders } from '../../faults/retry-after.js';
@@ -36,6 +36,6 @@ export function failedAttempt(response: Response, why: string, cause?: unknown):
  */
 export function recoverResponse(error: unknown): Response {
   const response = isObject(error) && responsesByError.get(error);
-  if (response) return response;
+  if (response) return explainedAs(error, response);
   throw error;
 }

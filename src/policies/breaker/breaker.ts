@@ -9,6 +9,7 @@ import {
   disposableIn,
   DURATION,
   either,
+  errorOrValue,
   factory,
   failurePredicateOf,
   FUNCTION,
@@ -23,6 +24,8 @@ import {
   serviceClock,
   SIZE,
   StatefulPolicy,
+  summaryOf,
+  summaryText,
   STRING,
   type BreakEvent,
   type CallContext,
@@ -147,6 +150,8 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
   readonly #hooks: CircuitBreakerOptions;
   /** The outcome that opened the circuit, which rejections carry as their `cause`. */
   #openCause: ErrorOptions | undefined;
+  /** The same, as the end of a rejection's message. */
+  #openedAfter = '';
   /** Successes that counted as failures for being slow. Their values must not become a `cause`. */
   #slowSuccesses: WeakSet<Outcome> | undefined;
 
@@ -272,6 +277,7 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     this.#openCause = fault
       ? { cause: outcome.threw ? outcome.error : shareableCause(outcome.value) }
       : undefined;
+    this.#openedAfter = fault ? afterText(outcome) : '';
     if (state === 'closed') this._emitStateChange(context, { type: 'reset' }, onReset);
     else this._emitStateChange(context, { type: 'break', state, breakMs, outcome }, onBreak);
   }
@@ -284,16 +290,24 @@ export class BreakerPolicy extends StatefulPolicy implements CircuitBreaker {
     const { _storedState: state, _openUntil: openUntil } = this._circuit;
     const retryAfterMs = state === 'open' ? Math.max(0, Math.ceil(openUntil - now())) : undefined;
     const until = retryAfterMs === undefined ? '' : ` for another ${retryAfterMs} ms`;
-    const status = statusIn(this.#openCause?.cause);
     const rejection: Rejection = {
       _errorClass: state === 'isolated' ? IsolatedCircuitError : BrokenCircuitError,
-      _reason: `the circuit is ${state}${until}${status ? `, after status ${status}` : ''}`,
+      _reason: `the circuit is ${state}${until}${this.#openedAfter}`,
       _details: { retryAfterMs, ...this.#openCause },
     };
     if (!next || !this._settings.observeOnly) return this._reject(context, rejection);
     this._reportRejection(context, rejection);
     return next(context);
   }
+}
+
+/** How a rejection's message tells of the fault that opened the circuit. */
+function afterText(fault: Outcome): string {
+  const status = statusIn(errorOrValue(fault));
+  if (status) return `, after status ${status}`;
+  const summary = summaryOf(fault);
+  // Without a code, an error's name tells the reader little. It is most often `Error`.
+  return summary.code === undefined ? '' : `, after ${summaryText(summary)}`;
 }
 
 /**

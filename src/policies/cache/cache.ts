@@ -105,7 +105,7 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
   _run(next: Next, context: CallContext): Promise<unknown> {
     // A stream is never cached, but a request whose response is streamed may still be a write.
     const streaming = context._call._streaming;
-    if (streaming && !getAttribute(context, 'httpRequest')) return next(context);
+    if (streaming && !context._call._request) return next(context);
     const key = resolveOption('cache', 'key', this.#options.key ?? context.cacheKey, context, KEY);
     const variant = getAttribute(context, CACHE_VARIANT);
     // The variant goes with this cache's key, so a cache further in must not see it.

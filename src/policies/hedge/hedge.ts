@@ -10,6 +10,7 @@ import {
   numberRule,
   PolicyBase,
   resolveOption,
+  runAttempt,
   runFallbackAction,
   STRING,
   type Awaitable,
@@ -160,5 +161,5 @@ class HedgePolicy extends PolicyBase {
 /** Makes the `action` option into something that runs in place of `next`. */
 function actionAsNext(action: (input: HedgeInput) => unknown): Next {
   const run = (context: Context): unknown => action({ attempt: context.attempt, context });
-  return (context) => runFallbackAction(run, context);
+  return (context) => runAttempt(runFallbackAction, run, context);
 }

@@ -12,6 +12,8 @@ import {
   closeScope,
   dependsOn,
   isThenable,
+  recordGiveUp,
+  startAttempt,
   startWaitLimit,
   thrown,
   trackBranch,
@@ -57,6 +59,7 @@ export class HedgeRace {
   /** How many attempts have started or are waiting for `onHedge`. */
   #attempts = 1;
   #mayHedge = true;
+  #giveUpReason: GiveUpEvent['reason'] | undefined;
   #stopTimer: (() => void) | undefined;
   readonly #abortRegistration: AbortRegistration | undefined;
   /** Times the first attempt, if the delay is a percentile. */
@@ -82,6 +85,7 @@ export class HedgeRace {
   async #runAttempt(run: Next, attempt: number): Promise<void> {
     const scope = new CancelScope(this._context._scope);
     const context = this._context._deriveAttempt(attempt, scope);
+    if (attempt > 1) startAttempt(context);
     this.#running.add(scope);
     trackBranch(this._context, 1);
     const running = capture(run(context));
@@ -134,6 +138,8 @@ export class HedgeRace {
     if (!this.#isIdle || !this.#keptFailure) return;
     const outcome = this.#keptFailure._outcome;
     const scope = this._context._scope;
+    const reason = !this.#outcome && this.#giveUpReason;
+    if (reason) recordGiveUp(this._context, reason, this._policy.name, outcome);
     // A cancelled call must reject, even if the kept failure is a returned value such as a 503.
     this.#finish(scope?.aborted && !outcome.threw ? thrown(scope.reason) : outcome);
   }
@@ -200,6 +206,7 @@ export class HedgeRace {
   }
 
   #giveUp(reason: GiveUpEvent['reason'], outcome: Outcome | undefined): void {
+    this.#giveUpReason = reason;
     // Running out of hedges is not reported while an attempt may still succeed.
     if (reason === 'exhausted' && !this.#isIdle) return;
     const attempt = this.#attempts;

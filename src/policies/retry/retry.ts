@@ -16,8 +16,10 @@ import {
   needsTimer,
   openStreamOf,
   PolicyBase,
+  recordGiveUp,
   resumeAfterWait,
   shorthand,
+  startAttempt,
   STRING,
   trackWait,
   untilAborted,
@@ -53,6 +55,11 @@ export interface RetryOptions<T = unknown> extends PolicyOptions {
   handle?: Matcher<T>;
   /** Awaited before each retry and its wait. If it throws, the call fails with that error. */
   onRetry?: Hook<RetryEvent<NoInfer<T>>>;
+  /**
+   * Called when an outcome is a fault but is not retried, with the reason. It is not awaited, and
+   * cannot fail the call.
+   */
+  onGiveUp?: Hook<GiveUpEvent & { readonly outcome: Outcome<NoInfer<T>> }>;
   /** Retries only while this budget lasts. Default: none. */
   budget?: RetryBudget;
 }
@@ -62,6 +69,7 @@ export const RETRY_RULES: Rules<RetryOptions> = {
   retries: COUNT,
   handle: MATCHER,
   onRetry: FUNCTION,
+  onGiveUp: FUNCTION,
   budget: BUDGET,
 };
 
@@ -109,6 +117,7 @@ export class RetryPolicy extends PolicyBase {
   declare readonly _settings: { retries: number; budget: SpendableBudget | undefined };
 
   readonly #onRetry: RetryOptions['onRetry'];
+  readonly #onGiveUp: RetryOptions['onGiveUp'];
 
   constructor(kind: string, options: RetryOptions, ownSettings?: object) {
     const { name, retries = 3, handle, budget } = options;
@@ -120,6 +129,7 @@ export class RetryPolicy extends PolicyBase {
     );
 
     this.#onRetry = options.onRetry;
+    this.#onGiveUp = options.onGiveUp;
   }
 
   override _settingRules(): SettingRules {
@@ -175,12 +185,18 @@ export class RetryPolicy extends PolicyBase {
           context,
         );
         if (typeof decision === 'string') {
-          this._emit(context, { type: 'give-up', attempt, reason: decision, outcome });
+          recordGiveUp(context, decision, this.name, outcome);
+          this._emit(
+            context,
+            { type: 'give-up', attempt, reason: decision, outcome },
+            this.#onGiveUp,
+          );
           break;
         }
         // A breaker outside will not see this fault. See engine/permit-revalidation.ts.
         cancelAnnouncement(context);
-        const event = { type: 'retry', attempt, delayMs: decision, outcome } as const;
+        const retriesLeft = Math.max(1, this._settings.retries - attempt + 1);
+        const event = { type: 'retry', attempt, retriesLeft, delayMs: decision, outcome } as const;
         await this._emitAndRunHook(context, event, this.#onRetry);
       } finally {
         // Unless the retry gave up, this outcome reaches no caller, even if a hook threw.
@@ -192,6 +208,7 @@ export class RetryPolicy extends PolicyBase {
       // A cache outside may store the next attempt's result, whatever this attempt was made from.
       forgetNestedFallbacks(context);
       context = first._derive(undefined, attempt + 1);
+      startAttempt(context);
       // A circuit around this policy may have opened during the wait. With no wait, the attempts go
       // on under the permit that the call has, as one long run would.
       outcome = await capture(delayMs ? resumeAfterWait(next, context) : next(context));

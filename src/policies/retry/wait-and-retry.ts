@@ -12,8 +12,11 @@ import {
   ignore,
   isLocalRejection,
   isThenable,
+  latestAttempt,
   oneOf,
+  recordFault,
   resolveOption,
+  shorthand,
   toCallContext,
   type Awaitable,
   type Fixed,
@@ -70,11 +73,14 @@ const REQUESTED_WAIT = either(DURATION, oneOf(undefined));
  */
 const MIN_REPEATED_WAIT_MS = 100;
 
-/** Tries again after a wait, and never sooner than the server asked. */
-export const waitAndRetry = /* @__PURE__ */ factory(function waitAndRetry<T = unknown>(
-  options: WaitAndRetryOptions<T> = {},
-): Policy<Fixed<T>> {
-  const given = options as WaitAndRetryOptions;
+/** Tries again after a wait, and never sooner than the server asked. A number is its `retries`. */
+export const waitAndRetry: <T = unknown>(
+  options?: number | WaitAndRetryOptions<T>,
+) => Policy<Fixed<T>> = /* @__PURE__ */ factory(function waitAndRetry(
+  options: unknown = {},
+  ...extra: unknown[]
+): Policy {
+  const given = shorthand(KIND, 'retries', options as number | WaitAndRetryOptions, extra);
   checkOptions(
     KIND,
     given,
@@ -145,6 +151,7 @@ function chooseDelay(
   const quotaReset = retryAfter === true ? quotaResetOf(outcome) : 0;
   if (quotaReset === 'do-not-retry') return 'retry-after';
   if (retryAfterMs !== undefined) {
+    recordRetryAfter(input, retryAfterMs);
     if (retryAfterMs > maxRetryAfterMs || retryAfterMs === Infinity) return 'retry-after';
     // The wait in one of our own rejections is exact, however short it is.
     const mayHammer =
@@ -159,6 +166,13 @@ function chooseDelay(
       : resolveOption(KIND, 'delayMs', delayMs, input, DURATION);
   const canWaitForReset = quotaReset <= maxRetryAfterMs && quotaReset < context.remainingMs;
   return Math.max(backoffMs, retryAfterMs ?? 0, canWaitForReset ? quotaReset : 0);
+}
+
+/** Lets `explain` tell a wait that was asked for from a backoff. */
+function recordRetryAfter(input: BackoffInput, retryAfterMs: number): void {
+  const context = toCallContext(input.context);
+  const attempt = latestAttempt(recordFault(context, input.outcome), context);
+  if (attempt) attempt._retryAfterMs = retryAfterMs;
 }
 
 /** The wait that the outcome asks for. If it came out of a failover, the failover decides. */

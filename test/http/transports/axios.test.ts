@@ -11,8 +11,9 @@ for (const adapter of ['http', 'fetch']) {
       const api = axios.create(defaults);
       const { policy } = resilientAxios(api, options);
       async function send(url, { body, ...config } = {}) {
-        const { status, data } = await api.request({ url, data: body, ...config });
-        return { status, body: config.responseType ? [Buffer.from(data)] : data };
+        const own = await api.request({ url, data: body, ...config });
+        const { status, data } = own;
+        return { status, own, body: config.responseType ? [Buffer.from(data)] : data };
       }
       return { policy, send };
     },

@@ -2,6 +2,7 @@ import { standardHttpPolicy } from 'lorikeet';
 import { describe } from 'vitest';
 import { describeBodies } from './bodies.js';
 import { describeCaching } from './caching.js';
+import { describeExplaining } from './explaining.js';
 import { describeFailover } from './failover.js';
 import { describeLayers } from './layers.js';
 import { describeLeaks } from './leaks.js';
@@ -18,10 +19,12 @@ import { describeTokens } from './tokens.js';
  * - `create(options)` makes a client with `resilientFetch`'s options, and gives `{ policy, send }`.
  * - `send(url, { method, headers, body, signal, resilience })` resolves, for any status, to
  *   `{ status, body }`. That `body` is an async iterable of bytes, or null; to leave its loop cancels
- *   it. `resilience` is left out if the adapter says `perCall: false`.
+ *   it. If that is not the client's own response, `own` is. `resilience` is left out if
+ *   the adapter says `perCall: false`.
  * - `streamOf(iterable)` gives a request body that is a stream, and `isClosed(stream)` tells whether
  *   that has been cancelled or destroyed.
  * - `cacheable` holds the options that a request needs if its answer is to be stored.
+ * - `networkError` matches how a report shows a refused connection, if that has no usual code.
  * - `collects: false` says that the client never frees a body that is dropped unread, and
  *   `reasonOf(error)` gives an abort's reason if the client wraps that.
  */
@@ -42,6 +45,7 @@ export function describeTransport(adapter) {
     describeFailover(quick, adapter);
     describeCaching(quick, adapter);
     describeLeaks(quick, adapter);
+    describeExplaining(quick, adapter);
     describeLayers(adapter);
     describeRetryWarning(adapter);
   });

@@ -132,8 +132,8 @@ describe.each([
         outcome: { threw: true, error: boom },
       });
       expect(events).toStrictEqual([
-        { type: 'retry', delayMs: 0, ...of(1) },
-        { type: 'retry', delayMs: 0, ...of(2) },
+        { type: 'retry', delayMs: 0, retriesLeft: 2, ...of(1) },
+        { type: 'retry', delayMs: 0, retriesLeft: 1, ...of(2) },
         { type: 'give-up', reason: 'exhausted', ...of(3) },
       ]);
     });
@@ -143,6 +143,41 @@ describe.each([
       const events = record(policy);
       await policy.execute(() => 1);
       expect(events).toEqual([]);
+    });
+  });
+
+  describe('onGiveUp', () => {
+    it.each([
+      ['exhausted', 2, {}],
+      ['not-repeatable', 1, { canRepeat: false }],
+    ])('is called once, when the reason is %s', async (reason, attempt, options) => {
+      const onGiveUp = vi.fn();
+      await errorOf(make({ retries: 1, onGiveUp }).execute(failing(boom), options));
+      const outcome = { threw: true, error: boom };
+      expect(onGiveUp.mock.calls).toMatchObject([[{ type: 'give-up', reason, attempt, outcome }]]);
+    });
+
+    it('is not called for a success, an error that is no fault, or a cancellation', async () => {
+      const onGiveUp = vi.fn();
+      const controller = new AbortController();
+      const aborting = () => (controller.abort(boom), Promise.reject(boom));
+      await make({ onGiveUp }).execute(scripted(boom, 'done'));
+      await errorOf(make({ onGiveUp, handle: handleResult(null) }).execute(failing(boom)));
+      await errorOf(
+        make({ onGiveUp, retries: 0 }).execute(aborting, { signal: controller.signal }),
+      );
+      expect(onGiveUp).not.toHaveBeenCalled();
+    });
+
+    it('can neither delay the call nor replace its error', async () => {
+      const reported = vi.spyOn(console, 'error').mockImplementation(() => {});
+      const throwing = () => {
+        throw new Error('in the hook');
+      };
+      for (const onGiveUp of [held(), throwing]) {
+        expect(await errorOf(make({ retries: 0, onGiveUp }).execute(failing(boom)))).toBe(boom);
+      }
+      expect(reported).toHaveBeenCalledOnce();
     });
   });
 
@@ -258,4 +293,10 @@ describe.each([
       expect(await make({ retries: Infinity }).execute(action)).toBe(true);
     });
   });
+});
+
+it('waitAndRetry(n) is waitAndRetry({ retries: n }), and takes no second argument', () => {
+  expect(waitAndRetry(5).describe()).toEqual(waitAndRetry({ retries: 5 }).describe());
+  expect(waitAndRetry(0).describe().settings.retries).toBe(0);
+  expect(() => waitAndRetry(5, { delayMs: 1 })).toThrow('waitAndRetry: takes one argument');
 });

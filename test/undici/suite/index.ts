@@ -21,7 +21,12 @@ export function describeUndiciTransport(undici, major) {
       const { dispatcher, policy } = kit.composed(options);
       async function send(url, init) {
         const response = await undici.request(url, { method: 'GET', ...init, dispatcher });
-        return { status: response.statusCode, headers: response.headers, body: response.body };
+        return {
+          status: response.statusCode,
+          headers: response.headers,
+          body: response.body,
+          own: response,
+        };
       }
       return { policy, send };
     },

@@ -1,0 +1,78 @@
+// The last step of every call. It closes the timeline, and lets `explain` find that by what the call
+// threw or returned.
+import type { CallContext } from '../call.js';
+import { isFallbackResult } from '../fallback-marker.js';
+import { errorOrValue, returned, thrown, type Outcome } from '../outcome.js';
+import { openStreamOf } from '../run.js';
+import { now } from '../time.js';
+import { attachTimeline, timelineFor } from './subjects.js';
+import { endAbortedAttempts, timelineIn, timelineOf } from './timeline.js';
+
+/** Every call runs this, so it uses bound functions, which cost less than closures. */
+export function endCallAfter(running: Promise<unknown>, root: CallContext): Promise<unknown> {
+  root._call._startedAt ??= now();
+  root._call._phase = 'running';
+  return running.then(onValue.bind(root), onError.bind(root, running));
+}
+
+function onValue(this: CallContext, value: unknown): unknown {
+  const call = this._call;
+  const timeline = timelineIn(call);
+  if (!timeline) {
+    call._phase = 'ended';
+    call._firstRun = undefined;
+    return value;
+  }
+  const stream = openStreamOf(this, value);
+  if (stream) {
+    attachTimeline(value, timeline);
+    // Through its stack, an error could keep a dropped stream from being garbage collected.
+    if (timeline._decision) timeline._decision._subject = undefined;
+    stream._onEnd(endCall.bind(undefined, this));
+  } else endCall(this, returned(value));
+  return value;
+}
+
+function onError(this: CallContext, running: Promise<unknown>, error: unknown): Promise<unknown> {
+  // The error was made in a timer, whose stack says nothing of the caller. The caller awaits the
+  // promise that this function rejects, so V8 shows the caller's async frames in a stack taken here.
+  const own = timelineIn(this._call)?._timeoutError;
+  if (own && own === error && Object.isExtensible(own)) {
+    (Error as { captureStackTrace?(error: Error, top: object): void }).captureStackTrace?.(
+      own,
+      onError,
+    );
+  }
+  endCall(this, thrown(error));
+  // This passes the error on at a fraction of the cost of a `throw`.
+  return running;
+}
+
+function endCall(root: CallContext, outcome: Outcome): void {
+  const { _call: call, _scope: scope } = root;
+  const timeline = timelineOf(root);
+  const subject = errorOrValue(outcome);
+  endAbortedAttempts(timeline);
+  if (outcome.threw) timeline._ending = scope?.aborted ? 'cancelled' : 'threw';
+  else timeline._ending = isFallbackResult(root) ? 'fallback' : 'returned';
+  timeline._endedAt = now();
+  call._phase = 'ended';
+
+  // A decision stands if the call ended with its subject, or with a fallback result in its place.
+  const { _decision: decision } = timeline;
+  if (decision && (timeline._ending === 'fallback' || Object.is(decision._subject, subject))) {
+    decision._subject = undefined;
+  } else timeline._decision = undefined;
+  timeline._timeoutError = undefined;
+  for (const attempt of timeline._attempts) attempt._context = undefined;
+
+  const parent = call._parent?._call;
+  const outer = outcome.threw && parent?._phase !== 'ended' && parent && timelineIn(parent);
+  // Of the nested calls that had trouble, the one that failed says the most.
+  if (outer && !scope?.aborted) outer._nested = timeline;
+
+  // An error that came from a cache's shared load, or from a parent's timeout, is better explained
+  // by the call that it belongs to.
+  const isBorrowed = scope?.aborted ? parent : !timeline._attemptCount;
+  if (!isBorrowed || !timelineFor(subject)) attachTimeline(subject, timeline);
+}
