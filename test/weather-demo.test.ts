@@ -16,12 +16,14 @@ it('npm start takes both clients through every fault, and its table agrees with 
   const { stdout, stderr } = await promisify(execFile)(process.execPath, [main]);
   expect(stderr).toBe('');
 
-  const [, flaky, throttling, hanging, down, recovered] = stdout.split('\n-- ');
+  const [, flaky, throttling, hanging, down, recovered, report] = stdout.split('\n-- ');
   expect(flaky).toMatch(/attempt 3: HTTP 503; retrying/);
   expect(throttling).toMatch(/HTTP 429; retrying in 1000 ms, as Retry-After asks/);
   expect(hanging).toMatch(/attempt aborted/);
   expect(down).toMatch(/circuit opens.*nothing sent.*stale/s);
   expect(recovered).toMatch(/half-open.*circuit closes/s);
+
+  expect(report).toMatch(/weather: GET http:\S+ fell back after \d attempts .*\n +1 +at +0 ms/);
 
   const { plain, lorikeet } = rowOf(stdout, 'total');
   expect(rowOf(stdout, 'flaky').plain).toEqual({ fresh: 1, stale: 0, failed: 3, requests: 4 });

@@ -1,10 +1,11 @@
-// Usage: npm run soak [-- calls http streams bounds]
+// Usage: npm run soak [-- calls reports http streams bounds]
 // Looks for what only a long run shows: a growing heap, a leaked socket, a POST applied twice.
 import { seeded } from '../simulate/random.js';
 import { soakBounds } from './bounds.js';
 import { soakCalls } from './calls.js';
 import { check, Counts } from './checks.js';
 import { soakHttp } from './http.js';
+import { soakReports } from './reports.js';
 import { soakStreams } from './streams.js';
 
 const TIME_LIMIT_MINUTES = 20;
@@ -20,7 +21,13 @@ setTimeout(() => {
   process.exit();
 }, TIME_LIMIT_MINUTES * 60_000).unref();
 
-const PARTS = { calls: soakCalls, http: soakHttp, streams: soakStreams, bounds: soakBounds };
+const PARTS = {
+  calls: soakCalls,
+  reports: soakReports,
+  http: soakHttp,
+  streams: soakStreams,
+  bounds: soakBounds,
+};
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 
 for (const name of chosen) {

@@ -14,6 +14,7 @@ import {
  */
 export const weatherFetch = resilientFetch({
   policy: wrap(
+    { name: 'weather' },
     cache({ key: httpCacheKey, ttlMs: 1, staleIfErrorMs: 60_000 }),
     standardHttpPolicy({
       retry: { delayMs: exponentialBackoff({ baseMs: 50, jitter: 'equal' }) },

@@ -1,5 +1,6 @@
 // Calls a misbehaving weather service with plain fetch and with Lorikeet, side by side.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { explain } from 'lorikeet';
 import { weatherFetch } from './client.js';
 import { describeError, describeEvent, printTable, startTimeline } from './report.js';
 import { startService } from './service.js';
@@ -29,6 +30,7 @@ console.log('A local weather service misbehaves. Two clients ask it for the same
 const log = startTimeline();
 
 let servedStale;
+let firstStaleResponse;
 weatherFetch.policy.subscribe((event) => {
   if (event.type === 'cache-hit') servedStale = event.stale;
   const words = describeEvent(event);
@@ -42,7 +44,7 @@ async function ask(fetchWith, client, signal) {
     const body = await response.text();
     if (!response.ok) return { result: 'failed', words: `FAILED: HTTP ${response.status}` };
     const { sky, celsius } = JSON.parse(body);
-    return { result: 'fresh', words: `${sky}, ${celsius} °C` };
+    return { result: 'fresh', words: `${sky}, ${celsius} °C`, response };
   } catch (error) {
     return { result: 'failed', words: `FAILED: ${describeError(error)}` };
   }
@@ -56,7 +58,8 @@ async function askPlain(tally) {
 
 async function askLorikeet(tally) {
   servedStale = false;
-  const { result, words } = await ask(weatherFetch, 'lorikeet');
+  const { result, words, response } = await ask(weatherFetch, 'lorikeet');
+  if (servedStale) firstStaleResponse ??= response;
   tally[servedStale ? 'stale' : result]++;
   log('', servedStale ? `${words} (stale, from the cache)` : words);
 }
@@ -76,6 +79,9 @@ for (const { name, mode, title, calls, pauseMs } of PHASES) {
   results.push({ name, plain, lorikeet });
 }
 service.stop();
+
+console.log('\n-- What explain() says of the first stale forecast\n');
+console.log(String(explain(firstStaleResponse)));
 
 console.log('\n-- Results\n');
 printTable(results);

@@ -1,7 +1,7 @@
 import axios from 'axios';
 import got from 'got';
 import ky from 'ky';
-import { handleTransientHttp, waitAndRetry } from 'lorikeet';
+import { explain, handleTransientHttp, llmFetch, waitAndRetry } from 'lorikeet';
 import OpenAI from 'openai';
 import { describe, expect, it } from 'vitest';
 import { record } from '../support/calls.js';
@@ -91,4 +91,19 @@ it.each([
   const { url, requests } = await serveInTurn(503, drop, 200);
   expect(await put(url, quickFetch())).toBe('answer 3');
   expect(requests.map(({ body }) => `${body}`)).toEqual(Array(3).fill('{"a":1}'));
+});
+
+describe("explain looks inside a library's own error", () => {
+  const ask = (baseURL) => {
+    const fetch = llmFetch({ retry: { retries: 3, delayMs: 0 } });
+    return new OpenAI({ baseURL, apiKey: 'none', maxRetries: 0, fetch }).get('/');
+  };
+  it.each([
+    ['ky', 503, (url) => ky(url, { fetch: quickFetch(), retry: 0 })],
+    ['OpenAI', 500, ask],
+    ['OpenAI, with no response', drop, ask],
+  ])('%s', async (_name, step, get) => {
+    const { url } = await serveInTurn(step);
+    expect(explain(await errorOf(get(url)))).toMatchObject({ origin: url, attemptCount: 4 });
+  });
 });

@@ -45,6 +45,7 @@ describe.each([
         correlationId: context.correlationId,
         operationKey: 'getUser',
         attempt: 1,
+        retriesLeft: 1,
         delayMs: 1,
         errorType: 'TypeError',
         errorCode: 'ECONNRESET',

@@ -15,6 +15,8 @@ for (const [{ main: ours, telemetry }, { main: theirs, chaos }] of [
   assert.ok(error instanceof ours.BrokenCircuitError);
   assert.ok(error instanceof ours.PolicyRejectedError);
   assert.ok(!(error instanceof ours.TimeoutRejectedError));
+  assert.equal(theirs.explain(error).reason, 'rejected');
+  assert.deepEqual(theirs.explain(error), ours.explain(error));
 
   // Matchers, events and cancellation cross from one copy to the other.
   const policy = ours.wrap(

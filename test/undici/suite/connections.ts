@@ -7,6 +7,7 @@ import {
   BrokenCircuitError,
   circuitBreaker,
   consecutiveFailures,
+  explain,
   gate,
   TimeoutRejectedError,
   wrap,
@@ -181,6 +182,16 @@ export function describeConnections({ undici, quick }) {
     expect([count, opened]).toEqual([15, 1]);
     await dispatcher.close();
     await eventually(() => expect(sockets.size).toBe(0));
+  });
+
+  it('explain counts the wait for a pooled connection as time in a queue', async () => {
+    const slow = (_request, response) => setTimeout(() => response.end(), 100);
+    const { url } = await serveInTurn(slow, 503, 200);
+    const { request, text } = quick({}, { agent: new undici.Agent({ connections: 1 }) });
+    const [, response] = await Promise.all([text(url), request(url)]);
+    await response.body.dump();
+    const { queuedMs, attempts } = explain(response);
+    expect(Math.min(queuedMs, attempts[0].queuedMs)).toBeGreaterThanOrEqual(90);
   });
 
   describe('an agent', () => {
