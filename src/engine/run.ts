@@ -71,8 +71,7 @@ export const onRunEnd = (
     },
     (error: unknown) => {
       onEnd(thrown(error));
-      // This passes the error on at a fraction of the cost of a `throw`.
-      return running;
+      throw error;
     },
   );
 

@@ -67,7 +67,7 @@ function attemptReportOf(attempt: AttemptRecord, clock: (at: number) => number):
   const isStillQueued = attempt._queuedSince !== undefined;
   const ranMs = isStillQueued ? endMs : Math.min(endMs, clock(startedAt + attempt._queuedMs));
   return compact<AttemptReport>({
-    attempt: attempt._number ?? 1,
+    attempt: attempt._number,
     startMs,
     queuedMs: ranMs - startMs,
     durationMs: endMs - ranMs,

@@ -108,7 +108,7 @@ describe('with a tracer', () => {
         {
           'lorikeet.policy.name': 'waitAndRetry',
           'lorikeet.event.attempt': 1,
-          'lorikeet.event.retries_left': 3,
+          'lorikeet.event.retries_left': 1,
           'lorikeet.event.delay_ms': 1,
           'error.type': 'TypeError',
         },
