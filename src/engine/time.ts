@@ -4,11 +4,21 @@ export const now = (): number => performance.now();
 /** `setTimeout` fires at once when given more than this. */
 const MAX_TIMER_MS = 2_147_483_647;
 
+/**
+ * Node keeps a list of timers for each duration. Clearing a list's last timer deletes the list, and
+ * to make it again for the next call costs a fifth of that call. Node keeps the list if the timer is
+ * first unreferenced. An empty list then stays until it is due, so only short timers do this.
+ */
+const MAX_KEPT_LIST_MS = 60_000;
+
 /** Calls back after `ms`, rounded up, however long that is. Returns the function that stops it. */
 export function startTimer(ms: number, callback: () => void): () => void {
   if (ms > MAX_TIMER_MS) return startLongTimer(ms, callback);
   const timer = setTimeout(callback, Math.ceil(ms));
-  return () => clearTimeout(timer);
+  return () => {
+    if (ms <= MAX_KEPT_LIST_MS) (timer as unknown as { unref?(): void }).unref?.();
+    clearTimeout(timer);
+  };
 }
 
 function startLongTimer(ms: number, callback: () => void): () => void {
