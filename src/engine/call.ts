@@ -39,7 +39,7 @@ export interface Call {
   _phase: 'starting' | 'running' | 'ended';
   /** Set by the first reading of the clock while it starts. */
   _startedAt: number | undefined;
-  /** The record of the call's attempts. See timeline/timeline.ts. */
+  /** The record of the call's attempts. See timeline.ts. */
   _timeline: object | undefined;
   /** What is kept of the first attempt until there is a timeline. */
   _firstRun: FirstRun | undefined;

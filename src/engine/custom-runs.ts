@@ -23,7 +23,7 @@ import { trackParallelBranch, trackWait } from './queue-time.js';
 import { closeScopeAfter, onRunEnd, type Next } from './run.js';
 import { now } from './time.js';
 import { TimedRun } from './timed-run.js';
-import { recordFault, startAttempt } from './timeline/attempts.js';
+import { recordFault, startAttempt } from './timeline-attempts.js';
 import { delay, needsTimer, untilAborted } from './wait.js';
 
 export interface NextOptions {

@@ -20,7 +20,7 @@ import { PolicyBase } from './policy-base.js';
 import type { Fixed, Policy } from './policy.js';
 import { invokeAction, type Next } from './run.js';
 import type { SettingRule, SettingRules, Settings } from './settings.js';
-import { recordRejection } from './timeline/attempts.js';
+import { recordRejection } from './timeline-attempts.js';
 
 /** Emits a `'custom'` event with these fields. `hook` gets it too, and cannot fail the call. */
 export type Emit = <Fields extends object = object>(

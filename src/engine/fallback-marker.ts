@@ -4,7 +4,7 @@
 // which each was made.
 import { getAttribute, setAttribute, type CallAttribute } from './call-attributes.js';
 import type { CallContext } from './call.js';
-import { endAbortedAttempts, timelineOf } from './timeline/timeline.js';
+import { endAbortedAttempts, timelineOf } from './timeline.js';
 
 /** The call's fallback results that have not been discarded, and where each was made. */
 const FALLBACK_RESULTS: CallAttribute<{ _value: unknown; _context: CallContext }[]> =

@@ -185,12 +185,19 @@ export {
   latestAttempt,
   recordFault,
   recordGiveUp,
+  recordJoinedLoad,
   recordUnsentAttempt,
   runAction,
   runAttempt,
   startAttempt,
-} from './timeline/attempts.js';
-export { attachTimeline, explainedAs, timelineFor } from './timeline/subjects.js';
-export { errorTypeOf, identifier, summaryOf, summaryText } from './timeline/summary.js';
-export { timelineIn, timelineOf, type AttemptRecord, type Timeline } from './timeline/timeline.js';
+} from './timeline-attempts.js';
+export { attachTimeline, explainedAs, timelineFor } from './timeline-subjects.js';
+export { errorTypeOf, identifier, summaryOf, summaryText } from './attempt-summary.js';
+export {
+  IDLE_LIMIT,
+  timelineIn,
+  timelineOf,
+  type AttemptRecord,
+  type Timeline,
+} from './timeline.js';
 export { delay, keepRequestAlive, needsTimer, untilAborted, waitFor } from './wait.js';

@@ -14,8 +14,8 @@ import type { AnyPolicy, CaptureResult, Policy, PolicyDescription, PolicyWrap } 
 import { trackBranch } from './queue-time.js';
 import { closeScopeAfter, runPolicy, type Intercepted, type Next } from './run.js';
 import { describeSetting, type SettingRules, type Settings } from './settings.js';
-import { recordFault, runAction } from './timeline/attempts.js';
-import { endCallAfter } from './timeline/call-end.js';
+import { recordFault, runAction } from './timeline-attempts.js';
+import { endCallAfter } from './call-end.js';
 
 export const POLICY = objectWithMethod('a policy', (value: Partial<PolicyBase>) => value._run);
 

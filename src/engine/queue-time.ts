@@ -10,7 +10,7 @@
 // while all of its runs are waiting.
 import { enclosingContext, type CallContext, type QueueTime } from './call.js';
 import { now } from './time.js';
-import { recordWait } from './timeline/attempts.js';
+import { recordWait } from './timeline-attempts.js';
 
 const queueTimeOf = (context: CallContext): QueueTime =>
   (context._queueTime ??= {

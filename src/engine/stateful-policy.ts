@@ -2,8 +2,8 @@ import type { CallContext } from './call.js';
 import type { PolicyRejectedError, RejectionDetails } from './errors.js';
 import type { EventFields, Hook, Listener } from './events.js';
 import { PolicyBase } from './policy-base.js';
-import { recordRejection } from './timeline/attempts.js';
-import { callDetails } from './timeline/call-details.js';
+import { recordRejection } from './timeline-attempts.js';
+import { callDetails } from './call-details.js';
 
 /** What a policy's rejection is made from. */
 export interface Rejection {

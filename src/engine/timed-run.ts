@@ -22,9 +22,9 @@ import type { PolicyBase } from './policy-base.js';
 import { isQueued, queuedMs } from './queue-time.js';
 import { closeScope, type Next } from './run.js';
 import { now, stallGraceMs, startStallTolerantTimer, startTimer } from './time.js';
-import { latestAttempt, recordDecision } from './timeline/attempts.js';
-import { callDetails } from './timeline/call-details.js';
-import { timelineOf } from './timeline/timeline.js';
+import { latestAttempt, recordDecision } from './timeline-attempts.js';
+import { callDetails } from './call-details.js';
+import { timelineOf } from './timeline.js';
 
 /** How the time of an expired timeout was spent. Breakers read it to decide whose fault it was. */
 export interface Expiry {
@@ -176,15 +176,16 @@ export class TimedRun {
   }
 }
 
-/** Makes the error of a time limit that has run out, and puts it in the call's timeline. */
+/** Makes the error of a time limit that has run out. The call's timeline knows that as `limit`. */
 export function timeoutError(
   context: CallContext,
   policy: string,
   what: string,
   details?: ErrorOptions,
+  limit = policy,
 ): TimeoutRejectedError {
   const message = `${policy}: ${what}${callDetails(context, policy)}`;
   const error = new TimeoutRejectedError(message, { ...details, policy });
-  recordDecision(context, 'timeout', policy, thrown(error));
+  recordDecision(context, 'timeout', limit, thrown(error));
   return (timelineOf(context)._timeoutError = error);
 }

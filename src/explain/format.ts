@@ -21,7 +21,8 @@ const REASONS: Record<NonNullable<CallReport['reason']>, string> = {
   budget: 'gave up, since the retry budget was spent',
   timeout: 'expired',
   rejected: 'rejected it',
-  'not-retried': 'no policy retried this outcome',
+  'not-retried': 'this pipeline does not retry that outcome',
+  interrupted: 'a policy or a hook ended it with an error of its own',
 };
 
 /** Not `toLocaleString`, which some runtimes lack the data for. */
@@ -38,8 +39,24 @@ const oneLine = (text: string): string => text.replace(/[\p{Cc}\u2028\u2029]/gu,
 export const formatReport = (report: Report): string => linesOf(report).map(oneLine).join('\n');
 
 function linesOf(report: Report): string[] {
-  const nested = report.nested ? ['nested call:', ...indented(linesOf(report.nested))] : [];
-  return [headline(report), ...indented([...attemptLines(report), ...nested])];
+  const details = [...attemptLines(report), ...endingLines(report), ...nestedLines(report)];
+  return [headline(report), ...indented(details)];
+}
+
+/** Says what the call threw, unless the line of an attempt or the headline has said so. */
+function endingLines(report: Report): string[] {
+  const { error, code, outcome, reason } = report;
+  const isShown = report.attempts.some(
+    (attempt) => attempt.error === error && attempt.code === code,
+  );
+  const isImplied = outcome === 'cancelled' || reason === 'timeout';
+  return !error || isShown || isImplied ? [] : [`ended with ${summaryText(report)}`];
+}
+
+function nestedLines({ nested, sharedLoad }: Report): string[] {
+  const lines = nested ? indented(linesOf(nested)) : [];
+  if (sharedLoad) return ["waited for another call's load of the same cache key", ...lines];
+  return nested ? ['nested call:', ...lines] : [];
 }
 
 const indented = (lines: string[]): string[] => lines.map((line) => `  ${line}`);
@@ -49,6 +66,8 @@ function headline(report: Report): string {
   // Time in a queue is mentioned here only if the lines below do not show all of it. Each of their
   // figures may have been rounded down.
   const shownMs = attempts.reduce((sum, attempt) => sum + attempt.queuedMs + 1, 0);
+  const hasHiddenQueue = queuedMs > shownMs && !report.sharedLoad;
+  const time = `${grouped(report.durationMs)} ms${hasHiddenQueue ? `, with ${grouped(queuedMs)} ms in a queue` : ''}`;
   return words(
     `${report.pipeline}:`,
     report.operationKey,
@@ -56,8 +75,9 @@ function headline(report: Report): string {
     report.origin,
     report.key && `for ${report.key}`,
     VERBS[report.outcome],
-    `after ${counted(attemptCount, 'attempt')} in ${grouped(report.durationMs)} ms${queuedMs > shownMs ? ',' : ''}`,
-    queuedMs > shownMs && `with ${grouped(queuedMs)} ms in a queue`,
+    attemptCount
+      ? `after ${counted(attemptCount, 'attempt')} in ${time}`
+      : `in ${time}, before its action ran`,
     reason && `(${words(report.policy, REASONS[reason])})`,
   );
 }
@@ -95,7 +115,10 @@ function outcomeText(attempt: AttemptReport, report: Report): string {
     case 'timed-out': {
       // When a call of several attempts runs out of time, its last attempt need not have been slow.
       const endedCall = report.reason === 'timeout' && report.policy === policy;
-      return endedCall && report.attemptCount > 1 ? 'cancelled' : `timed out (${policy})`;
+      const isOnlyOne = report.attempts.filter((other) => other.policy === policy).length === 1;
+      return endedCall && isOnlyOne && report.attemptCount > 1
+        ? 'cancelled'
+        : `timed out (${policy})`;
     }
     case 'rejected':
       return `rejected by ${policy} (${attempt.code ?? attempt.error ?? ''})`;

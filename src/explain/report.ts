@@ -49,16 +49,23 @@ export interface CallReport {
     | 'budget'
     | 'timeout'
     | 'rejected'
-    | 'not-retried';
+    | 'not-retried'
+    | 'interrupted';
   /** The policy that gave up, timed out or rejected the call. */
   readonly policy?: string;
+  /** The summary of the error that the call threw, or the status of the response that it gave. */
+  readonly error?: string;
+  readonly code?: string | number;
+  readonly status?: number;
   readonly durationMs: number;
   /** The time in queues, including any wait that was cut short and so led to no attempt. */
   readonly queuedMs: number;
   readonly attemptCount: number;
   /** All the attempts or, if there were more than 20, the first 5 and the latest 15. */
   readonly attempts: readonly AttemptReport[];
-  /** The report of a call that the last attempt made with `parent`, if that call had trouble. */
+  /** Set if the call waited for a cache's load that another call ran. */
+  readonly sharedLoad?: true;
+  /** The report of that other call, or of one that the last attempt made, if it had trouble. */
   readonly nested?: CallReport;
   toString(): string;
 }

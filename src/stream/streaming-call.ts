@@ -5,6 +5,7 @@
 // as a bulkhead, look the stream up by that result and wait for its end.
 import {
   hasDeadline,
+  IDLE_LIMIT,
   invokeAction,
   isObject,
   timeoutError,
@@ -55,7 +56,8 @@ export class StreamingCallBase implements StreamingCall, StreamOwner {
       _ms: ms,
       _expire(context) {
         policy._emit(context, { type: 'timeout', timeoutMs: ms, abandoned: undefined });
-        return timeoutError(context, policy.name, `the stream gave nothing for ${ms} ms (idleMs)`);
+        const what = `the stream gave nothing for ${ms} ms (idleMs)`;
+        return timeoutError(context, policy.name, what, undefined, IDLE_LIMIT);
       },
     };
   }

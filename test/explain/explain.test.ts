@@ -11,6 +11,7 @@ import {
   explain,
   failover,
   fallback,
+  gate,
   handleResult,
   handleTransient,
   hedge,
@@ -23,7 +24,7 @@ import {
   waitAndRetry,
   wrap,
 } from 'lorikeet';
-import { injectError } from 'lorikeet/chaos';
+import { injectError, injectResult } from 'lorikeet/chaos';
 import { describe, expect, it, vi } from 'vitest';
 import { held, track } from '../support/calls.js';
 import { RUNNERS } from '../support/catalogue.js';
@@ -91,6 +92,8 @@ it('tells each attempt, where the time went and why the call ended', async () =>
     outcome: 'failed',
     reason: 'timeout',
     policy: 'totalTimeout',
+    error: 'TimeoutRejectedError',
+    code: 'LORIKEET_TIMEOUT',
     durationMs: 4_212,
     queuedMs: 180,
     attemptCount: 4,
@@ -245,6 +248,37 @@ describe('why the call ended', () => {
     expect([outcomesOf(report), timesOf(report)]).toEqual([['timed-out'], [[0, 0, 10, 0]]]);
   });
 
+  it('is still known if a fallback then throws', async () => {
+    const policy = wrap(fallback({ action: () => Promise.reject(new RangeError()) }), retry(1));
+    const report = await reportOf(policy.execute(inTurn([1, reset()])));
+    expect(report).toMatchObject({ outcome: 'failed', reason: 'exhausted', error: 'RangeError' });
+    expect(String(report)).toContain('\n  ended with RangeError');
+  });
+
+  it('is an interruption if a hook throws, or a gate cuts the call off', async () => {
+    const door = gate();
+    const shutdown = new AbortController();
+    setTimeout(() => void door.close({ signal: shutdown.signal }), 5);
+    setTimeout(() => shutdown.abort(new RangeError()), 10);
+    const onRetry = () => Promise.reject(new RangeError());
+    const calls = [door.execute(never), retry({ onRetry }).execute(inTurn([1, reset()]))];
+    const reports = await endOf(Promise.all(calls.map((call) => call.catch(explain))));
+    expect(reports).toMatchObject([{ reason: 'interrupted' }, { reason: 'interrupted' }]);
+  });
+
+  it('is not a status in data that is no response', async () => {
+    const report = await reportOf(retry().execute(inTurn([1, reset()], [1, { status: 500 }])));
+    expect(report.outcome).toBe('succeeded');
+  });
+
+  it('is no fallback if the result was injected', async () => {
+    const policy = wrap(retry({ handle, retries: 1 }), injectResult({ value: () => answer(503) }));
+    expect(await reportOf(policy.execute(never))).toMatchObject({
+      outcome: 'failed',
+      reason: 'exhausted',
+    });
+  });
+
   it("is not one branch's giving up, if another wins", async () => {
     const policy = wrap(hedge({ delayMs: 5 }), retry(0));
     const report = await reportOf(policy.execute(inTurn([20, {}], [1, reset()])));
@@ -289,7 +323,8 @@ describe('an attempt', () => {
     void slots.execute(never);
     const policy = wrap(waitAndRetry({ retries: 1, delayMs: 10 }), timeout(50), slots);
     expect(String(await reportOf(policy.execute(never)))).toBe(
-      'wrap: failed after 0 attempts in 110 ms, with 100 ms in a queue (waitAndRetry had no attempts left)',
+      'wrap: failed in 110 ms, with 100 ms in a queue, before its action ran (waitAndRetry had no attempts left)\n' +
+        '  ended with TimeoutRejectedError LORIKEET_TIMEOUT',
     );
   });
 
@@ -387,6 +422,27 @@ describe('a report', () => {
   });
 });
 
+describe("a call that joined another's load", () => {
+  const both = (policy, action) => {
+    const call = () => policy.execute(action, { cacheKey: 'a' }).then(explain, explain);
+    return endOf(Promise.all([call(), call()]));
+  };
+
+  it('has the report of that call inside its own', async () => {
+    const policy = wrap(cache({ ttlMs: 100 }), retry({ retries: 1, handle: handleTransient() }));
+    const [starter, joiner] = await both(policy, () => sleep(5).then(() => answer(503)));
+    const failed = { outcome: 'failed', reason: 'exhausted', status: 503 };
+    expect(starter).toMatchObject({ ...failed, attemptCount: 2 });
+    expect(joiner).toMatchObject({ ...failed, sharedLoad: true, queuedMs: 10, nested: starter });
+  });
+
+  it('says what it was waiting for when it timed out', async () => {
+    const [, joiner] = await both(wrap(timeout(20), cache({ ttlMs: 100 })), never);
+    expect(joiner).toMatchObject({ reason: 'timeout', sharedLoad: true, queuedMs: 20 });
+    expect(String(joiner)).toContain("waited for another call's load");
+  });
+});
+
 describe('a nested call', () => {
   const orders = waitAndRetry({ name: 'orders', retries: 2, delayMs: 10 });
 
@@ -411,6 +467,25 @@ describe('a nested call', () => {
     const report = await reportOf(call);
     expect(report).toMatchObject({ pipeline: 'timeout', reason: 'timeout' });
     expect(outcomesOf(report.nested)).toEqual(['threw', 'timed-out']);
+  });
+
+  it('is cancelled with its parent, even if its action has not stopped', async () => {
+    const action = ({ attempt }) => (attempt < 2 ? Promise.reject(reset()) : never());
+    const { nested } = await reportOf(
+      timeout(50).execute((parent) => orders.execute(action, { parent })),
+    );
+    expect([nested.outcome, outcomesOf(nested)]).toEqual(['cancelled', ['threw', 'cancelled']]);
+  });
+
+  it('needs no parent if its error is passed on', async () => {
+    const call = timeout(999).execute(() => orders.execute(inTurn([5, reset()])));
+    expect((await reportOf(call)).nested).toMatchObject({ pipeline: 'orders', attemptCount: 3 });
+  });
+
+  it('is not an earlier call that threw the same object', async () => {
+    const action = inTurn([5, reset()]);
+    await endOf(orders.execute(action));
+    expect(await reportOf(noOp().execute(action))).not.toHaveProperty('nested');
   });
 
   it('is shown if it failed, in place of a sibling that recovered later', async () => {
@@ -465,7 +540,8 @@ describe('a stream', () => {
 
   it('that stalls says so', async () => {
     const report = await reportOf(drain(executeStream(noOp(), cutAfterOne, { idleMs: 10 })));
-    expect(report).toMatchObject({ reason: 'timeout', durationMs: 15 });
+    expect(report).toMatchObject({ reason: 'timeout', policy: 'idleMs', durationMs: 15 });
+    expect(String(report)).toContain('timed out (idleMs)');
   });
 
   it('that goes well has none', async () => {

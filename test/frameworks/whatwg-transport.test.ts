@@ -25,6 +25,7 @@ const NOT_APPLICABLE = {
   ],
   "jsdom's XMLHttpRequest never reports a body that is cut": [
     'is retried with buffer if it is cut',
+    'a buffered body that is cut',
   ],
   'XMLHttpRequest refuses to send a Cookie header': [
     "the caller's credentials stay behind",

@@ -22,6 +22,7 @@ import {
   markNestedFallback,
   oneOf,
   PolicyBase,
+  recordJoinedLoad,
   resolveOption,
   setAttribute,
   STRING,
@@ -41,7 +42,13 @@ import { makeEntry, msSinceExpiry, readEntry, valueOf, type CacheEntry } from '.
 import { inMemory, type MemoryProvider } from './memory.js';
 import { cacheSettings, type CacheOptions, type CacheSettings } from './options.js';
 import { OUTAGE } from './response-rules.js';
-import { Load, RunningLoads, type CacheLookup, type LoadResult } from './single-flight.js';
+import {
+  Load,
+  RunningLoads,
+  type CacheLookup,
+  type LoadDelivery,
+  type LoadResult,
+} from './single-flight.js';
 import { CacheStore, type CacheErrorReporter } from './store.js';
 import { CACHE_VARIANT, INVALIDATE_ON_WRITE, type CacheVariant } from './variant.js';
 
@@ -177,7 +184,12 @@ class ReadThroughCache extends PolicyBase implements CachePolicy {
       return joined && loaded._starterOnly ? 'own' : loaded;
     });
     if (!joined) void this.#runLoad(next, load);
-    const delivery = await waiting;
+    let delivery: LoadDelivery;
+    try {
+      delivery = await waiting;
+    } finally {
+      if (joined) recordJoinedLoad(context, load._context);
+    }
 
     if (delivery === 'own') return next(context);
     if (delivery === 'stale') {

@@ -92,6 +92,13 @@ export function describeExplaining(quick, adapter) {
       expect(explain(error).attempts).toMatchObject([{ status: 503 }, { outcome: 'threw' }]);
     });
 
+    it('does not blame the status of a buffered body that is cut', async () => {
+      const { url } = await serveInTurn(cut);
+      const report = explain(await errorOf(quick({ buffer: true }).send(url)));
+      expect(report.attemptCount).toBe(4);
+      expect(String(report)).not.toContain('HTTP 200');
+    });
+
     it('knows a response whose body was resumed', async () => {
       const file = fileOf(1_000);
       const { url } = await serveInTurn(serveFile(file, { cutAfter: 400 }), serveFile(file));

@@ -1,15 +1,16 @@
 // How attempts get into a timeline. An attempt starts when the call does, or when a retry, hedge or
 // failover says so. It is queued from then until the action runs or a policy rejects it.
-import type { Action, CallContext } from '../call.js';
-import { errorOrValue, thrown, type Outcome } from '../outcome.js';
-import { invokeAction, onRunEnd, type Next } from '../run.js';
-import { now } from '../time.js';
-import { attachTimeline } from './subjects.js';
-import { summaryOf } from './summary.js';
+import type { Action, CallContext } from './call.js';
+import { errorOrValue, thrown, type Outcome } from './outcome.js';
+import { invokeAction, onRunEnd, type Next } from './run.js';
+import { now } from './time.js';
+import { claimSubject } from './timeline-subjects.js';
+import { summaryOf } from './attempt-summary.js';
 import {
   addAttempt,
   endAbortedAttempts,
   endAttempt,
+  timelineIn,
   timelineOf,
   type AttemptRecord,
   type Decision,
@@ -93,7 +94,9 @@ function endDelay(timeline: Timeline, context: CallContext): void {
 
 /** Says that another attempt starts at `context`, which its policy has just derived. */
 export function startAttempt(context: CallContext): void {
-  endDelay(timelineOf(context), context._outer ?? context);
+  const timeline = timelineOf(context);
+  timeline._decision = undefined;
+  endDelay(timeline, context._outer ?? context);
   context._attemptStartedAt = now();
 }
 
@@ -106,7 +109,7 @@ export function recordFault(context: CallContext, fault?: Outcome): Timeline {
     // No policy has acted before, so this is the action's own outcome. Its promise would say so
     // too, but too late for a hook that calls `explain`.
     if (first && first._endedAt === undefined) endAttempt(timeline, first, fault);
-    attachTimeline(errorOrValue(fault), timeline);
+    claimSubject(errorOrValue(fault), timeline);
   }
   endAbortedAttempts(timeline);
   return timeline;
@@ -118,10 +121,9 @@ export function recordDecision(
   policy: string,
   outcome: Outcome,
 ): void {
-  const subject = errorOrValue(outcome);
   const timeline = timelineOf(context);
-  timeline._decision = { _reason: reason, _policy: policy, _subject: subject };
-  attachTimeline(subject, timeline);
+  timeline._decision = { _reason: reason, _policy: policy, _threw: outcome.threw };
+  claimSubject(errorOrValue(outcome), timeline);
 }
 
 /** Says that a retry, hedge or failover passes `fault` on, and makes no further attempt. */
@@ -154,6 +156,24 @@ export function recordRejection(context: CallContext, policy: string, error: unk
   recordDecision(context, 'rejected', policy, thrown(error));
 }
 
+/** Says that a call no longer waits for a cache's load, which another call ran at `load`. */
+export function recordJoinedLoad(context: CallContext, load: CallContext): void {
+  const shared = timelineIn(load._call);
+  const wasAborted = context._scope?.aborted;
+  if (!shared && !wasAborted) return;
+  const timeline = timelineOf(context);
+  countAsQueued(timeline, context);
+  timeline._joinedLoad = true;
+  timeline._nested = shared;
+  if (!wasAborted) timeline._decision = shared?._decision;
+}
+
+/** For an attempt that has started, and will not run. */
+function countAsQueued(timeline: Timeline, context: CallContext): void {
+  const at = now();
+  timeline._queuedMs += at - (takeStartTime(context) ?? at);
+}
+
 /** Says that a wait begins (1) or ends (-1). One that is cut short leads to no attempt. */
 export function recordWait(context: CallContext, change: 1 | -1, isBackoff?: boolean): void {
   const wasCutShort = change < 0 && context._scope?.aborted;
@@ -161,9 +181,5 @@ export function recordWait(context: CallContext, change: 1 | -1, isBackoff?: boo
     const timeline = timelineOf(context);
     timeline._isBackingOff = change > 0;
     if (wasCutShort) endDelay(timeline, context);
-  } else if (wasCutShort) {
-    const timeline = timelineOf(context);
-    const at = now();
-    timeline._queuedMs += at - (takeStartTime(context) ?? at);
-  }
+  } else if (wasCutShort) countAsQueued(timelineOf(context), context);
 }

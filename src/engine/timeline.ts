@@ -4,13 +4,13 @@
 // A healthy call has none. It notes only when it began, and keeps the promise of its first
 // attempt. The timeline is opened at the first sign of trouble, such as a fault, a
 // timeout, a rejection or a second attempt, and learns the first outcome from that promise.
-import { correlationOf, type Call, type CallContext, type Correlation } from '../call.js';
-import { rejectionName } from '../errors.js';
-import type { GiveUpEvent } from '../events.js';
-import { partitionNameAt, targetNameAt } from '../location.js';
-import { getProperty, returned, thrown, type Outcome } from '../outcome.js';
-import { now } from '../time.js';
-import { summaryOf, type AttemptSummary } from './summary.js';
+import { correlationOf, type Call, type CallContext, type Correlation } from './call.js';
+import { rejectionName } from './errors.js';
+import type { GiveUpEvent } from './events.js';
+import { partitionNameAt, targetNameAt } from './location.js';
+import { errorOrValue, getProperty, returned, thrown, type Outcome } from './outcome.js';
+import { now } from './time.js';
+import { summaryOf, type AttemptSummary } from './attempt-summary.js';
 
 export type AttemptOutcome =
   'returned' | 'threw' | 'timed-out' | 'cancelled' | 'rejected' | 'injected';
@@ -37,12 +37,12 @@ export interface AttemptRecord {
   _waitedUntil?: number;
 }
 
-/** A policy's decision that ends the call, unless a policy further out acts on it. */
+/** A policy's decision to end the call. It stands unless an attempt starts or settles afterwards. */
 export interface Decision {
   readonly _reason: GiveUpEvent['reason'] | 'timeout' | 'rejected';
   readonly _policy: string;
-  /** The error or the result that it was about. Unset when the call ends. */
-  _subject: unknown;
+  /** Whether it was about an error, and not a result. */
+  readonly _threw: boolean;
 }
 
 export interface Timeline {
@@ -65,9 +65,16 @@ export interface Timeline {
   _timeoutError?: Error | undefined;
   /** The latest nested call of the latest attempt that has a timeline. */
   _nested?: Timeline | undefined;
+  /** Whether the call waited for a cache's load that another call ran. That one is `_nested`. */
+  _joinedLoad?: boolean | undefined;
   _endedAt?: number;
   _ending?: 'returned' | 'threw' | 'fallback' | 'cancelled';
+  /** What the call threw, or the response that it returned. */
+  _final?: AttemptSummary;
 }
+
+/** What stands for a policy's name when a stream's idle limit has run out. */
+export const IDLE_LIMIT = 'idleMs';
 
 const FIRST_KEPT = 5;
 const LATEST_KEPT = 15;
@@ -144,7 +151,7 @@ export function addAttempt(
   };
   if (!timeline._method) timeline._key = partitionNameAt(context) ?? timeline._key;
   timeline._queuedMs += queuedMs;
-  timeline._decision = timeline._nested = undefined;
+  timeline._decision = timeline._nested = timeline._joinedLoad = undefined;
   if (timeline._attempts.push(attempt) > FIRST_KEPT + LATEST_KEPT) {
     timeline._attempts.splice(FIRST_KEPT, 1);
   }
@@ -159,22 +166,30 @@ export function endAttempt(
   context = attempt._context,
 ): void {
   if (attempt._outcome) return;
+  const isNews = attempt._endedAt === undefined;
   attempt._endedAt ??= now();
   const scope = context?._scope;
   // After an abort, an action's error is only the way in which it stopped.
   const wasAborted = outcome.threw && !!scope?.aborted;
-  const summary = summaryOf(wasAborted ? thrown(scope.reason) : outcome);
-  if (!wasAborted) {
-    attempt._outcome = outcome.threw ? 'threw' : 'returned';
-    attempt._summary = summary;
-    if (outcome.threw || (summary.status ?? 0) >= 400) timeline._lastFailure = summary;
-  } else if (rejectionName(scope.reason) === 'TimeoutRejectedError') {
+  const ending = wasAborted ? thrown(scope.reason) : outcome;
+  const subject = errorOrValue(ending);
+  const summary = summaryOf(ending);
+  if (wasAborted && rejectionName(subject) === 'TimeoutRejectedError') {
     attempt._outcome = 'timed-out';
-    attempt._summary = summary;
-    attempt._policy = getProperty(scope.reason, 'policy') as string;
-  } else {
+    attempt._policy = getProperty(subject, 'policy') as string;
+  } else if (subject && subject === timeline._timeoutError) {
+    // A stream's idle limit is the one timeout that does not abort the attempt's own scope.
+    attempt._outcome = 'timed-out';
+    attempt._policy = IDLE_LIMIT;
+  } else if (wasAborted) {
     attempt._outcome = 'cancelled';
+    return;
+  } else {
+    attempt._outcome = outcome.threw ? 'threw' : 'returned';
+    if (outcome.threw || (summary.status ?? 0) >= 400) timeline._lastFailure = summary;
+    if (isNews) timeline._decision = undefined;
   }
+  attempt._summary = summary;
 }
 
 /** Ends the attempts that have been aborted, since their actions may never settle. */

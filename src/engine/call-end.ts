@@ -1,11 +1,12 @@
 // The last step of every call. It closes the timeline, and lets `explain` find that by what the call
 // threw or returned.
-import type { CallContext } from '../call.js';
-import { isFallbackResult } from '../fallback-marker.js';
-import { errorOrValue, returned, thrown, type Outcome } from '../outcome.js';
-import { openStreamOf } from '../run.js';
-import { now } from '../time.js';
-import { attachTimeline, timelineFor } from './subjects.js';
+import { summaryOf } from './attempt-summary.js';
+import type { CallContext } from './call.js';
+import { isFallbackResult } from './fallback-marker.js';
+import { errorOrValue, getProperty, returned, thrown, type Outcome } from './outcome.js';
+import { openStreamOf } from './run.js';
+import { now } from './time.js';
+import { attachTimeline, claimSubject, timelineFor } from './timeline-subjects.js';
 import { endAbortedAttempts, timelineIn, timelineOf } from './timeline.js';
 
 /** Every call runs this, so it uses bound functions, which cost less than closures. */
@@ -26,8 +27,6 @@ function onValue(this: CallContext, value: unknown): unknown {
   const stream = openStreamOf(this, value);
   if (stream) {
     attachTimeline(value, timeline);
-    // Through its stack, an error could keep a dropped stream from being garbage collected.
-    if (timeline._decision) timeline._decision._subject = undefined;
     stream._onEnd(endCall.bind(undefined, this));
   } else endCall(this, returned(value));
   return value;
@@ -55,14 +54,11 @@ function endCall(root: CallContext, outcome: Outcome): void {
   endAbortedAttempts(timeline);
   if (outcome.threw) timeline._ending = scope?.aborted ? 'cancelled' : 'threw';
   else timeline._ending = isFallbackResult(root) ? 'fallback' : 'returned';
+  // Parsed data may have a `status` too, but has no headers.
+  if (outcome.threw || getProperty(subject, 'headers')) timeline._final = summaryOf(outcome);
   timeline._endedAt = now();
   call._phase = 'ended';
 
-  // A decision stands if the call ended with its subject, or with a fallback result in its place.
-  const { _decision: decision } = timeline;
-  if (decision && (timeline._ending === 'fallback' || Object.is(decision._subject, subject))) {
-    decision._subject = undefined;
-  } else timeline._decision = undefined;
   timeline._timeoutError = undefined;
   for (const attempt of timeline._attempts) attempt._context = undefined;
 
@@ -74,5 +70,5 @@ function endCall(root: CallContext, outcome: Outcome): void {
   // An error that came from a cache's shared load, or from a parent's timeout, is better explained
   // by the call that it belongs to.
   const isBorrowed = scope?.aborted ? parent : !timeline._attemptCount;
-  if (!isBorrowed || !timelineFor(subject)) attachTimeline(subject, timeline);
+  if (!isBorrowed || !timelineFor(subject)) claimSubject(subject, timeline);
 }

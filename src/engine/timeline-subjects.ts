@@ -61,6 +61,22 @@ export function attachTimeline(subject: unknown, timeline: Timeline | undefined)
   }
 }
 
+/**
+ * Attaches a running call's timeline to one of its outcomes. If that came out of another pipeline's
+ * call which lay wholly inside this one, the action must have made that call, though with no `parent`.
+ */
+export function claimSubject(subject: unknown, timeline: Timeline): void {
+  const inner = timelineFor(subject);
+  const wasInside =
+    inner &&
+    inner._ending !== 'cancelled' &&
+    inner._pipeline !== timeline._pipeline &&
+    inner._startedAt >= timeline._startedAt &&
+    (inner._endedAt ?? -Infinity) > timeline._startedAt;
+  if (wasInside) timeline._nested = inner;
+  attachTimeline(subject, timeline);
+}
+
 /** For a client that gives its caller `replacement` in place of what the call ended with. */
 export function explainedAs<T>(original: unknown, replacement: T): T {
   attachTimeline(replacement, timelineFor(original));

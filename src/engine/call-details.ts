@@ -1,6 +1,6 @@
-import type { CallContext } from '../call.js';
-import { partitionNameAt } from '../location.js';
-import { summaryText } from './summary.js';
+import type { CallContext } from './call.js';
+import { partitionNameAt } from './location.js';
+import { summaryText } from './attempt-summary.js';
 import { timelineOf } from './timeline.js';
 
 /**

@@ -1,7 +1,7 @@
 // What a timeline keeps of an outcome. It never keeps the outcome itself, which may hold a body, a
 // URL or a token.
-import { rejectionName } from '../errors.js';
-import { errorOrValue, getProperty, type Outcome } from '../outcome.js';
+import { rejectionName } from './errors.js';
+import { errorOrValue, getProperty, type Outcome } from './outcome.js';
 
 /** A name or a code, unless it looks like free text, which may hold a URL or a token. */
 export const identifier = (value: unknown): string | undefined =>
@@ -54,6 +54,6 @@ export function summaryOf(outcome: Outcome): AttemptSummary {
   return summary;
 }
 
-/** Such as `HTTP 503`, or `TypeError ECONNRESET`. */
+/** Such as `HTTP 503`, or `TypeError ECONNRESET`. An error may come with a 200, if a body is cut. */
 export const summaryText = ({ error, code, status }: AttemptSummary): string =>
-  status ? `HTTP ${status}` : [error, code].join(' ').trim();
+  status && (status >= 400 || !error) ? `HTTP ${status}` : [error, code].join(' ').trim();
