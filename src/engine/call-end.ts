@@ -28,6 +28,9 @@ function onValue(this: CallContext, value: unknown): unknown {
   if (stream) {
     attachTimeline(value, timeline);
     stream._onEnd(endCall.bind(undefined, this));
+  } else if (call._streaming && this._scope?.aborted) {
+    // The stream was cancelled between its commit and now. Its consumer gets the abort's reason.
+    endCall(this, thrown(this._scope.reason));
   } else endCall(this, returned(value));
   return value;
 }
