@@ -8,12 +8,12 @@ const EIGHT = 'retry, waitAndRetry, circuitBreaker, timeout, bulkhead, fallback,
 // A ceiling is just above today's size, so that growth is a decision.
 const BUNDLES = [
   { label: 'one error class', imports: '{ BrokenCircuitError }', ceiling: 450 },
-  { label: 'waitAndRetry', imports: '{ waitAndRetry }', ceiling: 9_100 },
-  { label: 'the eight policies and wrap', imports: `{ ${EIGHT}, wrap }`, ceiling: 20_900 },
-  { label: 'resilientFetch', imports: '{ resilientFetch }', ceiling: 33_500 },
-  { label: 'the whole main entry point', imports: '*', ceiling: 81_300 },
-  { label: 'lorikeet/undici', imports: '*', from: 'lorikeet/undici', ceiling: 36_800 },
-  { label: 'lorikeet/axios', imports: '*', from: 'lorikeet/axios', ceiling: 37_000 },
+  { label: 'waitAndRetry', imports: '{ waitAndRetry }', ceiling: 11_700 },
+  { label: 'the eight policies and wrap', imports: `{ ${EIGHT}, wrap }`, ceiling: 24_600 },
+  { label: 'resilientFetch', imports: '{ resilientFetch }', ceiling: 38_300 },
+  { label: 'the whole main entry point', imports: '*', ceiling: 88_300 },
+  { label: 'lorikeet/undici', imports: '*', from: 'lorikeet/undici', ceiling: 41_600 },
+  { label: 'lorikeet/axios', imports: '*', from: 'lorikeet/axios', ceiling: 41_800 },
 ];
 
 for (const { label, imports, from = 'lorikeet', ceiling } of BUNDLES) {

@@ -61,14 +61,13 @@ function endCall(root: CallContext, outcome: Outcome): void {
   if (outcome.threw || getProperty(subject, 'headers')) timeline._final = summaryOf(outcome);
   timeline._endedAt = now();
   call._phase = 'ended';
-
+  // The timeline lives as long as its subject, and must not keep the call alive.
   timeline._timeoutError = undefined;
   for (const attempt of timeline._attempts) attempt._context = undefined;
 
-  const parent = call._parent?._call;
-  const outer = outcome.threw && parent?._phase !== 'ended' && parent && timelineIn(parent);
-  // Of the nested calls that had trouble, the one that failed says the most.
-  if (outer && !scope?.aborted) outer._nested = timeline;
+  const { _parent: parent } = call;
+  // Of a parent's nested calls that had trouble, the one that failed says the most.
+  if (parent && timeline._ending === 'threw') timelineOf(parent)._nested = timeline;
 
   // An error that came from a cache's shared load, or from a parent's timeout, is better explained
   // by the call that it belongs to.
