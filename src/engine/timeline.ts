@@ -2,15 +2,15 @@
 // errors take their details from it.
 //
 // A healthy call has none. It notes only when it began, and keeps the promise of its first
-// attempt. The timeline is opened at the first sign of trouble, such as a fault, a
-// timeout, a rejection or a second attempt, and learns the first outcome from that promise.
+// attempt. The timeline is opened at the first sign of trouble, such as a fault, a timeout, a
+// rejection or a second attempt, and learns the first outcome from that promise.
+import { summaryOf, type AttemptSummary } from './attempt-summary.js';
 import { correlationOf, type Call, type CallContext, type Correlation } from './call.js';
 import { rejectionName } from './errors.js';
 import type { GiveUpEvent } from './events.js';
 import { partitionNameAt, targetNameAt } from './location.js';
 import { errorOrValue, getProperty, returned, thrown, type Outcome } from './outcome.js';
 import { now } from './time.js';
-import { summaryOf, type AttemptSummary } from './attempt-summary.js';
 
 export type AttemptOutcome =
   'returned' | 'threw' | 'timed-out' | 'cancelled' | 'rejected' | 'injected';

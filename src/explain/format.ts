@@ -34,7 +34,7 @@ const counted = (count: number, noun: string): string =>
 const words = (...parts: (string | false | undefined)[]): string => parts.filter(Boolean).join(' ');
 
 /** A name or an operation key may come from outside, and must not be able to start a line. */
-const oneLine = (text: string): string => text.replace(/[\p{Cc}\u2028\u2029]/gu, ' ');
+const oneLine = (text: string): string => text.replace(/[^ -~\xa0-\u2027\u202a-\uffff]/g, ' ');
 
 export const formatReport = (report: Report): string => linesOf(report).map(oneLine).join('\n');
 
@@ -66,8 +66,8 @@ function headline(report: Report): string {
   // Time in a queue is mentioned here only if the lines below do not show all of it. Each of their
   // figures may have been rounded down.
   const shownMs = attempts.reduce((sum, attempt) => sum + attempt.queuedMs + 1, 0);
-  const hasHiddenQueue = queuedMs > shownMs && !report.sharedLoad;
-  const time = `${grouped(report.durationMs)} ms${hasHiddenQueue ? `, with ${grouped(queuedMs)} ms in a queue` : ''}`;
+  let time = `${grouped(report.durationMs)} ms`;
+  if (queuedMs > shownMs && !report.sharedLoad) time += `, with ${grouped(queuedMs)} ms in a queue`;
   return words(
     `${report.pipeline}:`,
     report.operationKey,

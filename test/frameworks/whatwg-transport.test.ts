@@ -14,6 +14,7 @@ const NOT_APPLICABLE = {
     'with stream > a',
     'with stream > one call can ask for it',
     'with resume >',
+    'is also warned of with stream',
     'explain > knows the error of a body that is cut',
     'explain > knows a response whose body was resumed',
     'with failover > a download',
