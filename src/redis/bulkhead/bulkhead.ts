@@ -152,20 +152,32 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
       ? this.#observe(next, context)
       : this.#runInSlot(next, context);
     this.#calls++;
-    return onRunEnd(running, context, () => {
-      this.#calls--;
-      this.#idleWaiters._onCallEnd();
-    });
+    return running;
   }
+
+  #endCall(): void {
+    this.#calls--;
+    this.#idleWaiters._onCallEnd();
+  }
+
+  /** One function for all calls, since a long queue would otherwise hold a closure for each. */
+  readonly #endCancelledCall = (reason: unknown): never => {
+    this.#endCall();
+    throw reason;
+  };
 
   #runInSlot(next: Next, context: CallContext): Promise<unknown> {
     return this.#slots._acquire(context, false).then((decision) => {
-      if (!isFunction(decision)) return this._reject(context, this.#rejection(decision));
+      if (!isFunction(decision)) {
+        this.#endCall();
+        return this._reject(context, this.#rejection(decision));
+      }
       return onRunEnd(resumeAfterWait(next, context), context, () => {
         if (this.queued) announceOutcome(context);
         decision();
+        this.#endCall();
       });
-    });
+    }, this.#endCancelledCall);
   }
 
   /** Runs the call at once, and meanwhile finds out whether it would have been rejected. */
@@ -181,6 +193,7 @@ class SharedBulkheadPolicy extends StatefulPolicy implements SharedBulkhead {
     return onRunEnd(next(context), context, () => {
       if (!request._decision) this.#spareRequests.add(request);
       else if (isFunction(request._decision)) request._decision();
+      this.#endCall();
     });
   }
 
