@@ -125,7 +125,7 @@ const CONFIGS = {
   'a data URL in a PUT': () => ({ baseURL: undefined, url: 'data:,a' }),
   'a method with a space': () => ({ method: 'p t' }),
   HEAD: () => ({ method: 'HEAD' }),
-  'a timeout that is text': () => ({ timeout: 'soon' }),
+  'a timeout that is text': () => ({ timeout: '60000' }),
   'no redirects': () => ({ url: '/redirect', maxRedirects: 0 }),
   'a beforeRedirect that throws': () => ({ url: '/redirect', beforeRedirect: fail }),
   'no decompression': () => ({ url: '/gzip', decompress: false, responseType: 'arraybuffer' }),
@@ -184,6 +184,10 @@ describe.each(ADAPTERS)('with the %s adapter', (adapter) => {
     expect(error.kind[0]).toBe(CanceledError);
   });
 });
+
+// The fetch adapter takes it for a timeout of 1 ms, which would race with the response.
+it('a timeout that is no number, which the http adapter refuses', () =>
+  compare({ adapter: 'http' }, (api) => api.put('/', undefined, { timeout: 'soon' })));
 
 it('an object that the http adapter sends as a form', () =>
   compare(MULTIPART, (api) => api.put('/', { a: [1, 2], b: Buffer.from('c') })));
