@@ -7,6 +7,12 @@ import { build, checkOut, makeScratch, putTodaysSourceIn, ROOT, SetupError } fro
 import { openSuite } from './suite.js';
 import { judge } from './verdict.js';
 
+/**
+ * A reading of the heap is sometimes 400 kB too high, when V8 has just taken new pages, and some
+ * released tests allow no more than that. They get a second run, which a real leak fails too.
+ */
+const RETRY_HEAP_BOUNDS = { count: 1, condition: /^expected \d{6} to be less than \d{6}$/ };
+
 /** Lays out a release twice, as it was and with today's source, and finds the tests to run. */
 async function prepare(release, scratch, filters) {
   const released = join(scratch, release.version, 'released');
@@ -14,7 +20,7 @@ async function prepare(release, scratch, filters) {
   await Promise.all([checkOut(release, released), checkOut(release, today)]);
   putTodaysSourceIn(today);
   followRenames(today);
-  const unit = await openSuite({ root: today, project: 'unit' }, filters);
+  const unit = await openSuite({ root: today, project: 'unit', retry: RETRY_HEAP_BOUNDS }, filters);
   const redis = await openSuite({ root: today, project: 'redis' }, filters);
   const formats = await openSuite(
     {

@@ -34,7 +34,8 @@ it('a limiter does not grow with its calls, nor with the quotas that a server na
     return heapUsed();
   };
   const before = await grow(4_000);
-  expect((await grow(12_000)) - before).toBeLessThan(400_000);
+  // A reading of the heap can be 400 kB off, so it takes this many calls to see a small leak.
+  expect((await grow(40_000)) - before).toBeLessThan(1_000_000);
 });
 
 it.each([
