@@ -52,6 +52,9 @@ describe.each(DIRECTIONS)('a directory of variants, %s', (_direction, writer, re
   it('can be invalidated', async () => {
     const [writing, reading] = clients();
     const stored = await writing.store('a');
+    // The store also renews the directory, which could undo a deletion made at the same moment. This
+    // read follows that write on the same connection.
+    expect(await writing.get('a')).toBe(stored);
     await reading.invalidate();
     expect(await writing.get('a')).not.toBe(stored);
   });
